@@ -1,62 +1,65 @@
-"""A plant on the bench: a real sensor, a limited actuator, and a load that comes at its time."""
+"""A plant on the bench: a real sensor, a real actuator, and a load."""
 
-import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from sim_plants.actuator import Actuator, Wear
 from sim_plants.plant import UNLIMITED, Plant
-
-
-@dataclass(frozen=True)
-class Probe:
-    """What the sensor does to the plant's output."""
-
-    noise: float = 0.0
-    """Standard deviation, white."""
-    resolution: float = 0.0
-    drift: float = 0.0
-    """Per second from time 0."""
-    seed: int = 0
+from sim_plants.sensor import Probe, Sensor
+from sim_plants.wander import Wander, Wandering
 
 
 @dataclass(frozen=True)
 class Load:
-    """A step of the plant's load input."""
+    """The plant's load input: a step, and a part that wanders."""
 
     size: float = 0.0
     start: float = 0.0
+    wander: Wander = field(default_factory=Wander)
 
 
 class Simulation:
     """Runs a plant on the caller's clock, which starts at 0."""
 
     def __init__(
-        self, plant: Plant, probe: Probe, load: Load, limits: tuple[float, float] = UNLIMITED
+        self,
+        plant: Plant,
+        probe: Probe,
+        load: Load,
+        limits: tuple[float, float] = UNLIMITED,
+        wear: Wear | None = None,
     ) -> None:
-        self._plant, self._probe, self._load = plant, probe, load
+        self._plant, self._sensor, self._load = plant, Sensor(probe), load
         self._low = max(limits[0], plant.actuator_limits[0])
         self._high = min(limits[1], plant.actuator_limits[1])
-        self._random = random.Random(probe.seed)
+        self._actuator = Actuator(wear or Wear(), plant.rest_actuator, (self._low, self._high))
+        self._wandering = Wandering(load.wander, random.Random(f"load {probe.seed}"))
         self.time = 0.0
         self.actuator = plant.rest_actuator
-        """What the actuator really is, after its limits."""
+        """The command after its limits, as a device would report it: wear does not show there."""
 
     def read(self, time: float) -> float:
         """The sensor at `time`."""
         self._run_until(time)
-        probe = self._probe
-        value = self._plant.output + probe.drift * self.time + self._random.gauss(0.0, probe.noise)
-        if probe.resolution and math.isfinite(steps := value / probe.resolution):
-            return float(f"{round(steps) * probe.resolution:.15g}")  # 0.3, not 0.30000000000000004
-        return value
+        return self._sensor.read(self.time, self._plant.output)
 
     def write(self, time: float, value: float) -> None:
-        """Holds the actuator at `value` from `time` on."""
+        """Holds the command at `value` from `time` on."""
         self._run_until(time)
         self.actuator = min(max(value, self._low), self._high)
+        self._actuator.command(self.actuator)
 
     def _run_until(self, time: float) -> None:
-        for end, load in ((min(time, self._load.start), 0.0), (time, self._load.size)):
+        while (due := self._sensor.next_conversion) <= time:
+            self._advance(due)
+            self._sensor.convert(self.time, self._plant.output)
+        self._advance(time)
+
+    def _advance(self, time: float) -> None:
+        lowest, highest = self._plant.load_limits
+        for end, step in ((min(time, self._load.start), 0.0), (time, self._load.size)):
             if end > self.time:
-                self._plant.advance(end - self.time, self.actuator, load)
+                load = min(max(step + self._wandering.at(self.time), lowest), highest)
+                for duration, value in self._actuator.pieces(self.time, end):
+                    self._plant.advance(duration, value, load)
                 self.time = end

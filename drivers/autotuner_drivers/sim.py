@@ -2,33 +2,47 @@
 
 import asyncio
 import math
-from typing import Literal, Self
+from dataclasses import fields
+from typing import Annotated, Literal, Self
 
-from pydantic import StrictBool, StrictInt, model_validator
+from pydantic import Field, StrictBool, StrictInt, model_validator
 
 from autotuner.core.device.driver import Driver, DriverSettings, Reading
 from autotuner.core.errors import DeviceError, LinkError
 from autotuner.core.section import Duration, DurationOrZero, NonNegative, Number
+from sim_plants.actuator import Wear
+from sim_plants.heater import Heater
 from sim_plants.linear import Linear, companion_form
 from sim_plants.mass_spring_damper import MassSpringDamper
 from sim_plants.plant import Plant
-from sim_plants.simulation import Load, Probe, Simulation
+from sim_plants.sensor import Probe
+from sim_plants.simulation import Load, Simulation
 from sim_plants.thermal_delay import ThermalDelay
+from sim_plants.wander import Wander
 from sim_plants.water_tanks import WaterTanks
 
 _PLANTS: dict[str, type[Plant]] = {
     "water-tanks": WaterTanks,
     "mass-spring-damper": MassSpringDamper,
     "thermal-delay": ThermalDelay,
+    "heater": Heater,
     "linear": Linear,
 }
 _LINEAR_KEYS = ("num", "den", "delay", "rest_sensor")
+_PAIRS = (
+    ("earlier_actuator", "earlier_time"),
+    ("wander", "wander_time"),
+    ("coloured_noise", "coloured_noise_time"),
+    ("hum", "hum_period"),
+    ("spikes", "spike_size"),
+)
+_Share = Annotated[Number, Field(ge=0, le=1)]
 
 
 class SimSettings(DriverSettings):
     """A simulated plant, its sensor and what disturbs it."""
 
-    plant: Literal["water-tanks", "mass-spring-damper", "thermal-delay", "linear"]
+    plant: Literal["water-tanks", "mass-spring-damper", "thermal-delay", "heater", "linear"]
     num: tuple[Number, ...] | None = None
     """The `linear` plant's numerator, highest power first."""
     den: tuple[Number, ...] | None = None
@@ -55,6 +69,42 @@ class SimSettings(DriverSettings):
     """A step of the plant's load input."""
     load_time: DurationOrZero = 0.0
     """When the load starts, from the first sample."""
+    wander: NonNegative | None = None
+    """Standard deviation of a load that wanders."""
+    wander_time: Duration | None = None
+    """Its time constant."""
+    coloured_noise: NonNegative | None = None
+    """Standard deviation of further, slow noise on the sensor."""
+    coloured_noise_time: Duration | None = None
+    """Its time constant."""
+    hum: NonNegative | None = None
+    """The amplitude of a sine on the sensor."""
+    hum_period: Duration | None = None
+    """Its period."""
+    spikes: _Share | None = None
+    """The share of readings that are wild."""
+    spike_size: NonNegative | None = None
+    """How far off they are, either way."""
+    dropouts: _Share = 0.0
+    """The share of readings that are lost."""
+    dropout_value: Number | None = None
+    """What is read in their place, such as −127; by default not a number."""
+    refresh: DurationOrZero = 0.0
+    """The sensor takes a new value only this often."""
+    backlash: NonNegative = 0.0
+    """The width of the actuator's play."""
+    stiction: NonNegative = 0.0
+    """The actuator sticks until the command is this far away."""
+    slip: _Share = 1.0
+    """The share of that distance which it then jumps."""
+    deadzone: NonNegative = 0.0
+    """The actuator does nothing within this of `rest_actuator`."""
+    slew: NonNegative = 0.0
+    """The actuator's greatest rate, per second; 0 for none."""
+    doubling: NonNegative = 0.0
+    """The travel over which the actuator's gain doubles; 0 for a linear one."""
+    cycle: DurationOrZero = 0.0
+    """A relay switches the actuator between its limits, with this period."""
     earlier_actuator: Number | None = None
     """To start away from rest: the actuator stood here for `earlier_time`, up to the first sample."""
     earlier_time: Duration | None = None
@@ -72,8 +122,17 @@ class SimSettings(DriverSettings):
             raise ValueError('plant = "linear" needs num and den, such as num = [2] and den = [10, 1]')
         else:
             companion_form(self.num, self.den)
-        if (self.earlier_actuator is None) != (self.earlier_time is None):
-            raise ValueError("earlier_actuator and earlier_time go together: give both or neither")
+        return self
+
+    @model_validator(mode="after")
+    def _describes_its_flaws(self) -> Self:
+        for one, other in _PAIRS:
+            if (getattr(self, one) is None) != (getattr(self, other) is None):
+                raise ValueError(f"{one} and {other} go together: give both or neither")
+        if self.backlash and self.stiction:
+            raise ValueError("give backlash or stiction, not both: stiction with a small slip has play too")
+        if self.cycle and not all(map(math.isfinite, self.limits)):
+            raise ValueError("cycle needs actuator_min and actuator_max, between which the relay switches")
         return self
 
     @model_validator(mode="after")
@@ -168,11 +227,30 @@ def _simulate(settings: SimSettings) -> Simulation:
         )
     else:
         plant = _PLANTS[settings.plant](settings.rest)
+    return on_the_bench(plant, settings)
+
+
+def on_the_bench(plant: Plant, settings: SimSettings) -> Simulation:
+    """The plant with the sensor, the actuator and the load that the settings describe."""
     if settings.earlier_actuator is not None and settings.earlier_time:
         plant.advance(settings.earlier_time, settings.earlier_actuator)
-    noise, resolution = _given(settings.noise, plant.noise), _given(settings.resolution, plant.resolution)
-    probe = Probe(noise, resolution, settings.drift, settings.seed)
-    return Simulation(plant, probe, Load(settings.load, settings.load_time), settings.limits)
+    probe = Probe(
+        noise=_given(settings.noise, plant.noise),
+        resolution=_given(settings.resolution, plant.resolution),
+        drift=settings.drift,
+        seed=settings.seed,
+        coloured=Wander(settings.coloured_noise or 0.0, settings.coloured_noise_time or math.inf),
+        hum=settings.hum or 0.0,
+        hum_period=settings.hum_period or math.inf,
+        spikes=settings.spikes or 0.0,
+        spike_size=settings.spike_size or 0.0,
+        dropouts=settings.dropouts,
+        dropout_value=_given(settings.dropout_value, math.nan),
+        refresh=settings.refresh,
+    )
+    wander = Wander(settings.wander or 0.0, settings.wander_time or math.inf)
+    wear = Wear(**{field.name: getattr(settings, field.name) for field in fields(Wear)})
+    return Simulation(plant, probe, Load(settings.load, settings.load_time, wander), settings.limits, wear)
 
 
 def _given(value: float | None, default: float) -> float:
