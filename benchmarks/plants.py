@@ -110,20 +110,30 @@ def _random_plant(kind: str, rng: np.random.Generator) -> Model:
             return _model([], [[between(0.3, 1.5), 1] for _ in range(rng.integers(4, 8))], between(0.02, 0.5))
 
 
-def case(index: int, name: str, plant: Model) -> Case:
+def slow_tail(rng: np.random.Generator, *, lead: bool) -> Model:
+    """A lead as among the random plants, or a slow pole that a zero misses cancelling by 3 to 30 % either way."""
+    if lead:
+        return _random_plant("lead", rng)
+    quick, slow = (
+        _random_plant(("delay", "high-order")[rng.integers(2)], rng),
+        math.exp(rng.uniform(0.5, 3.5)),
+    )
+    miss = rng.choice((-1, 1)) * math.exp(rng.uniform(math.log(0.03), math.log(0.3)))
+    return _model([[slow * (1 + miss), 1]], [[slow, 1], list(quick.den)], quick.delay)
+
+
+def case(index: int, name: str, plant: Model, samples: int = SAMPLES_PER_SETTLING_TIME) -> Case:
     """Asks for 1.5 times the fastest settling that the true plant allows at Ms 1.6, with unit gain at crossover."""
     overshoot, weighted = (5.0, 10.0, 20.0)[index % 3], bool(index % 2)
     poles = abs(plant.poles)
     settling_time = 4 * (plant.delay + 1 / poles[poles > 0].max(initial=1 / (plant.delay or 1e300)))
     for _ in range(3):  # the sample time follows the settling time, which depends on it a little
-        controller = Controller(
-            sample_time=settling_time / SAMPLES_PER_SETTLING_TIME, setpoint_weight=weighted
-        )
+        controller = Controller(sample_time=settling_time / samples, setpoint_weight=weighted)
         fastest = Goal(Spec(overshoot=overshoot, max_sensitivity=1.6), controller)
         design = refine_to_spec(Estimate.exact(plant), fastest, 4 / settling_time, None)
         assert design, name
         settling_time = 1.5 * design.settling_time
-    controller = Controller(sample_time=settling_time / SAMPLES_PER_SETTLING_TIME, setpoint_weight=weighted)
+    controller = Controller(sample_time=settling_time / samples, setpoint_weight=weighted)
     gain = abs(
         plant.response(predict(plant, design.pid, controller.sample_time).crossover or 4 / settling_time)
     )

@@ -1,4 +1,4 @@
-"""The baseline: Åström and Hägglund's relay experiment, with the Ziegler-Nichols rule."""
+"""The baselines: Åström and Hägglund's relay experiment, and Klipper's, each with the Ziegler-Nichols rule."""
 
 import math
 
@@ -8,8 +8,11 @@ from autotuner.core.control.pid import Pid
 from autotuner.core.rigfile.rig import Rig
 from autotuner.tuning.ziegler_nichols import from_ultimate
 from sim_plants.linear import Linear
+from sim_plants.simulation import Simulation
 
 _LONGEST = 12  # settling times
+_LONGEST_FROM_COLD = 200  # the same
+_PEAKS, _HYSTERESIS = 12, 5 / 178
 
 
 def relay_tune(rig: Rig, sign: float) -> tuple[Pid | None, float]:
@@ -28,3 +31,28 @@ def relay_tune(rig: Rig, sign: float) -> tuple[Pid | None, float]:
                 return from_ultimate(ultimate, (rises[-1] - rises[-2]) * step, rig.controller), k * step
         plant.advance(step, side * amplitude)
     return None, len(sensor) * step
+
+
+def klipper_tune(rig: Rig, bench: Simulation, sign: float) -> tuple[Pid | None, float, list[float]]:
+    """The PID, the time on the plant and the commands of a full-power relay test, as Klipper's PID_CALIBRATE runs it.
+
+    It switches off at the level and on again some way below, for twelve peaks. It is told the plant's sign, and
+    its 5 °C are taken as 2.8 % of the way to the level, as on a hot end that goes from 22 to 200 °C.
+    """
+    step, level, actuator = rig.controller.sample_time, sign * rig.sensor.operating_point, rig.actuator
+    longest, commands, peaks = _LONGEST_FROM_COLD * rig.spec.settling_time, [bench.actuator], []
+    below, on, peak = math.nan, True, (math.inf, 0.0)
+    while len(peaks) < _PEAKS and (time := step * (len(commands) - 1)) < longest:
+        sensor = sign * bench.read(time)
+        below = _HYSTERESIS * (level - sensor) if math.isnan(below) else below
+        if sensor >= level if on else sensor <= level - below:
+            on, peaks, peak = not on, [*peaks, peak], (math.inf if not on else -math.inf, time)
+        if sensor < peak[0] if on else sensor > peak[0]:
+            peak = sensor, time
+        commands.append(actuator.max if on else actuator.min)
+        bench.write(time, commands[-1])
+    if len(peaks) < _PEAKS:
+        return None, time, commands
+    period, last = sorted((peaks[k][1] - peaks[k - 2][1], k) for k in range(4, _PEAKS))[(_PEAKS - 4) // 2]
+    ultimate = sign * 4 * actuator.span / (math.pi * abs(peaks[last][0] - peaks[last - 1][0]) / 2)
+    return from_ultimate(ultimate, period, rig.controller), time, commands

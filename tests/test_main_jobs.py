@@ -23,9 +23,9 @@ def simulated(protocol):
         yield "rig.toml"
 
 
-def test_the_demo_tunes_four_rigs_one_over_modbus_and_leaves_no_state(state_dir):
+def test_the_demo_tunes_five_rigs_one_over_modbus_and_leaves_no_state(state_dir):
     shown = run("demo", "--json")
-    assert (shown.status, [result["meets_spec"] for result in shown.json["results"]]) == (0, [True] * 4), (
+    assert (shown.status, [result["meets_spec"] for result in shown.json["results"]]) == (0, [True] * 5), (
         shown
     )
     assert "behind a PLC on tcp://127.0.0.1:" in shown.err

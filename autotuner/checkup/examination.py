@@ -156,11 +156,14 @@ def _obstacles(rig: Rig, last: Reading, link: LinkFigures) -> Iterator[Problem]:
         preconditions.check_time(rig)
     except AutotunerError as error:
         yield Problem(error.code, error.message, [])
-    if actuator.operating_point is None and rig.tuning.experiment != "closed-loop":
-        remedy = ["actuator.operating_point is missing"]
+    where_found = (
+        actuator.amplitude and actuator.operating_point is None and rig.sensor.operating_point is None
+    )
+    if where_found and rig.tuning.experiment != "closed-loop":
+        remedy = ["sensor.operating_point, or else actuator.operating_point, is missing"]
         if last.actuator is None:
             yield Problem("no_operating_point", "the device does not tell its actuator", remedy)
-        elif actuator.room(last.actuator) < actuator.amplitude / 10:
+        elif actuator.room(last.actuator) < actuator.usual_move / 10:
             message = f"the actuator stands at {actuator.show(last.actuator)}, with no room to move both ways"
             yield Problem("no_room", message, remedy)
 
@@ -169,6 +172,8 @@ def _doubts(rig: Rig, checkup: Checkup, survey: Survey) -> Iterator[str]:
     sample_time, link, sensor = rig.controller.sample_time, checkup.link, checkup.sensor
     if link and link.round_trip <= sample_time < link.fastest_sample_time:
         yield f"samples may be missed: controller.sample_time is under {link.fastest_sample_time:.3g} s"
+    if rig.actuator.amplitude is None and rig.sensor.operating_point is None:
+        yield "the file does not say where to tune, so a tune will need --at"
     if survey.misses:
         yield f"{len(survey.misses)} readings failed, the last with: {survey.misses[-1]}"
     if sensor and sensor.resolution is None:

@@ -19,6 +19,10 @@ from autotuner.core.section import Section
 _SECTIONS: dict[str, type[Section]] = {"spec": Spec, "tuning": Tuning}
 
 RigArgument = Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or the name of a shipped rig.")]
+AtFlag = Annotated[
+    float | None,
+    typer.Option("--at", metavar="VALUE", help="Take the sensor to this value, and tune there."),
+]
 
 
 @dataclass(frozen=True)

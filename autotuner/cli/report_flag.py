@@ -1,17 +1,33 @@
 """`--report FILE`, for every command that gives a result."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from autotuner.core.control.record import Record, Sample
+from autotuner.core.control.sample_log import SampleLog
 from autotuner.core.errors import UsageError
+from autotuner.core.results.events import Observer
 from autotuner.core.results.result import Result
 
+_BEFORE_THE_FIT = ("moving", "settling", "approach")
 ReportFlag = Annotated[Path | None, typer.Option("--report", metavar="FILE", help="Write an HTML report.")]
+
+
+class Shown(Observer):
+    """Keeps a run's samples for its report, in little memory."""
+
+    def __init__(self, samples: Iterable[Sample] = ()) -> None:
+        self.log, self.since = SampleLog(), 0.0
+        for sample in samples:
+            self.sampled(sample)
+
+    def sampled(self, sample: Sample) -> None:
+        self.log.append(sample, sample.actuator)
+        self.since = sample.time if sample.stage in _BEFORE_THE_FIT else self.since
 
 
 def check_report(path: Path | None, *others: str | Path | None) -> None:
@@ -29,7 +45,7 @@ def check_report(path: Path | None, *others: str | Path | None) -> None:
 
 
 def write_report(
-    path: Path | None, result: Result, settings: Mapping[str, Any], samples: Sequence[Sample] | Record
+    path: Path | None, result: Result, settings: Mapping[str, Any], samples: Shown | Record | None
 ) -> str | None:
     """Says why the report was not written, if it was not: the result must not be lost over it."""
     if path is None:
@@ -37,8 +53,11 @@ def write_report(
     from autotuner.cli.summary import verdict
     from autotuner.report.page import page
 
+    record, since = (samples.log.record(), samples.since) if isinstance(samples, Shown) else (samples, 0.0)
     try:
-        path.write_text(page(result, verdict(result), settings, samples), encoding="utf-8", errors="replace")
+        path.write_text(
+            page(result, verdict(result), settings, record or None, since), encoding="utf-8", errors="replace"
+        )
     except OSError as error:
         return f"the report was not written to {path}: {error.strerror}"
     return None

@@ -23,6 +23,11 @@ class Question:
     is_text: bool = False
 
 
+LEVEL = Question("at", "sensor", "operating_point", "At which value is it to be tuned")
+_ACTUATOR_POINT = Question("operating_point", "actuator", "operating_point", "The actuator's operating point")
+_AMPLITUDE = Question("amplitude", "actuator", "amplitude", "How far may the experiment move it from there")
+BY_THE_ACTUATOR = (_ACTUATOR_POINT, _AMPLITUDE)
+"""What is needless once there is a level."""
 QUESTIONS = (
     Question("url", "driver", "url", "Where is the PLC", is_text=True),
     Question("port", "driver", "port", "Which serial port", is_text=True),
@@ -31,11 +36,12 @@ QUESTIONS = (
     Question("actuator_min", "actuator", "min", "Its lowest value"),
     Question("actuator_max", "actuator", "max", "Its highest value"),
     Question("safe", "actuator", "safe", "Its safe value, written after a trip"),
-    Question("operating_point", "actuator", "operating_point", "Its operating point"),
-    Question("amplitude", "actuator", "amplitude", "How far may the experiment move it from there"),
     Question("sensor_unit", "sensor", "unit", "The sensor's unit", is_text=True),
     Question("sensor_min", "sensor", "min", "Below which value must a run trip"),
     Question("sensor_max", "sensor", "max", "Above which value"),
+    LEVEL,
+    _ACTUATOR_POINT,
+    _AMPLITUDE,
     Question("overshoot", "spec", "overshoot", "The overshoot that you accept, in percent"),
     Question("settling_time", "spec", "settling_time", 'The settling time that you want, such as "5 min"'),
     Question("sample_time", "controller", "sample_time", "The period of the PID that will run the plant"),
@@ -59,16 +65,35 @@ class RigForm:
         return self._sections[question.section].get(question.key)
 
     def filled(self, answers: Mapping[Question, object]) -> str:
-        text = self._text
-        for question in (one for one in answers if self.default(one) is None):
-            # The template shows an optional key as a comment, which is the place for its value.
-            text = re.sub(rf"(?m)^# ({question.key} = )", r"\1", text, count=1)
-        document: Any = tomlkit.parse(text)
+        """The file says where to tune in one way: by the sensor's value or by the actuator's, as was answered."""
+        text, wanted = self._text, set(answers)
+        if LEVEL in answers:
+            text = _switched(text, set(BY_THE_ACTUATOR) - wanted, on=False)
+        elif self.default(LEVEL) is not None and (_ACTUATOR_POINT in answers or not self._has_room(answers)):
+            text, wanted = _switched(text, {LEVEL}, on=False), wanted | set(BY_THE_ACTUATOR)
+        document: Any = tomlkit.parse(
+            _switched(text, {one for one in wanted if self.default(one) is None}, on=True)
+        )
         document["name"] = self._name
         for question, value in answers.items():
             if value != self.default(question):
                 document[question.section][question.key] = value
         return str(tomlkit.dumps(document))
+
+    def _has_room(self, answers: Mapping[Question, object]) -> bool:
+        """Whether the template's level lies within the sensor's limits as they were answered."""
+        sensor = dict(self._sections["sensor"])
+        sensor |= {one.key: value for one, value in answers.items() if one.section == "sensor"}
+        numbers = all(isinstance(sensor[key], int | float) for key in ("min", "max"))
+        return not numbers or bool(sensor["min"] < sensor["operating_point"] < sensor["max"])
+
+
+def _switched(text: str, questions: set[Question], *, on: bool) -> str:
+    """The template shows an optional key as a comment, which is the place for its value."""
+    for one in questions:
+        line = rf"(?ms)(^\[{one.section}\](?:(?!^\[).)*?^){'# ' * on}({one.key} = )"
+        text = re.sub(line, r"\1\2" if on else r"\1# \2", text, count=1)
+    return text
 
 
 def serial_ports() -> list[tuple[str, str]]:

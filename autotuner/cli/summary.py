@@ -41,7 +41,10 @@ def summary(result: Result, actuator_unit: str = "", sensor_unit: str = "") -> s
     heading = f"{result.rig}: {verdict(result)}" if result.rig else verdict(result)
     rows = [*_gains(result, actuator_unit, sensor_unit), *_evidence(result, actuator_unit, sensor_unit)]
     body = output.table([(f"  {label}", text) for label, text in rows])
-    return "\n".join([heading, "", body, *(f"warning: {warning}" for warning in result.warnings)])
+    found = (f"found {finding.code}: {finding.message}" for finding in result.findings)
+    return "\n".join(
+        [heading, "", body, *found, *(f"warning: {warning}" for warning in result.other_warnings)]
+    )
 
 
 def verdict(result: Result) -> str:
@@ -82,6 +85,12 @@ def _gains(result: Result, actuator_unit: str, sensor_unit: str) -> Iterator[tup
         yield "PID" if pid.td else "PI", gains(pid, unit)
         yield "Form", f"ideal, n {pid.n:g}, b {pid.b:.3g}, c {pid.c:g}{period}{action}"
         yield "", _FORM
+    if point := result.operating_point:
+        sensor, actuator = (
+            f"{point.sensor:.4g} {sensor_unit}".strip(),
+            f"{point.actuator:.4g} {actuator_unit}".strip(),
+        )
+        yield "At", f"{sensor}, held by {actuator}"
     if result.spec:
         yield "Spec", _spec(result.spec)
     if result.predicted:

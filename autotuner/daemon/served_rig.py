@@ -127,6 +127,12 @@ class ServedRig(Observer):
         return result.id
 
     async def _start(self, command: Command) -> str:
+        if command.at not in (None, level := self.rig.sensor.operating_point):
+            named = "none" if level is None else self.rig.sensor.show(level)
+            raise AutotunerError(
+                "not_allowed",
+                f"a command may ask only for the level that the rig file names, which is {named}",
+            )
         rig = amend(self.rig, spec=command.spec.model_dump(exclude_unset=True)) if command.spec else self.rig
         job = Job(
             rig,

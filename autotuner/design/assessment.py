@@ -12,11 +12,15 @@ from autotuner.core.control.estimate import Estimate
 from autotuner.core.control.model import Point
 from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Record
-from autotuner.core.results.result import Result
+from autotuner.core.results.result import OperatingPoint, Result
 from autotuner.core.rigfile.goal import Goal
-from autotuner.design.conclusion import Conclusion, conclude, draft, finish
-from autotuner.design.planning import Band, BlockLimits, plan
-from autotuner.design.tones import Block
+from autotuner.design.conclusion import Conclusion, Draft, conclude, draft, finish, likeliest
+from autotuner.design.findings import with_flaws
+from autotuner.design.holding import holding_offsets
+from autotuner.design.planning import ActuatorLimits, plan_on_actuator
+from autotuner.design.pulses import is_held_back
+from autotuner.design.setpoint_tones import SetpointLimits, plan_on_setpoint
+from autotuner.design.tones import Band, Block
 from autotuner.estimation.identify import Identified, identify
 from autotuner.estimation.shape import Shape
 from autotuner.tuning.prediction import controller_response
@@ -29,7 +33,10 @@ _WIDEST = 128  # the first tones reach this many times ωc, if the sampling allo
 # the experiment has run, in settling times, the less is asked.
 _CONTENT_TIMES, _CONTENT_SHARES = (5.0, 6.0, 6.5), (0.7, 0.6, 0.0)
 _RULING_OUT = 1.5  # the shortest record that can rule a spec out, in settling times that can be had
-_FIRST_TONES = 1.75  # settling times
+_APART = 0.12  # between the logarithms of two tones that are both reported
+_HOLDING = 4.0  # settling times over which the value that holds the level is found
+_FIRST_LOOK = 3.2  # settling times of record: after fewer, most plants' tails are still in doubt
+_FIRST_TONES = 1.2  # settling times, at least
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,8 @@ class Knowledge:
     shapes: tuple[Shape, ...] = ()
     lead: Outlook | None = None
     """Where the next design may start."""
+    centre: OperatingPoint | None = None
+    """Where the tuner holds the plant, if it was told the sensor's value and has to find the actuator's."""
 
     @classmethod
     def at_first(cls, goal: Goal, frequency: float) -> "Knowledge":
@@ -65,36 +74,57 @@ def warm_up() -> None:
     """Called in a worker to make it import all that an assessment needs."""
 
 
-def assess(record: Record, goal: Goal, known: Knowledge, limits: BlockLimits, time_left: float) -> Assessment:
+def assess(
+    record: Record, goal: Goal, known: Knowledge, limits: ActuatorLimits | SetpointLimits, time_left: float
+) -> Assessment:
     """Ends the experiment once the spec is certified or ruled out, or its time is up."""
-    duration = _FIRST_TONES * 4 / known.band.reference
+    settling_time = 4 / known.band.reference
+    duration = max(_FIRST_LOOK * settling_time - record.duration, _FIRST_TONES * settling_time)
     sine_only = not known.tones and time_left >= duration / 2
-    identified = identify(
-        record, highest=known.band.highest, earlier=known.shapes, centred=True, rough=sine_only
-    )
+    identified = _identified(record, known, rough=sine_only)
     if not identified.responded:
         return Assessment(known)
-    known, pid = replace(known, shapes=identified.shapes), None
+    known, pid = _centred(replace(known, shapes=identified.shapes), identified), None
+    if sine_only and known.centre:  # with the approach, even a rough fit shows which PID the tones are for
+        pid = _hoped_for(draft(identified.estimate, identified.point(known.frequency), goal))
     if not sine_only:
         drafted = draft(identified.estimate, identified.point(known.frequency), goal, earlier=known.lead)
         certain = drafted.outlook.design if drafted.outlook else None
-        pid = certain.pid if certain else drafted.result.controller
+        pid = _hoped_for(drafted)
         band = _band(pid, certain, identified.estimate, goal, known)
-        limit = TIME_LIMIT * 4 / min(band.reference, known.frequency)
+        agreed = max(band.reference, known.band.reference)  # one poor fit must not make the experiment long
+        limit = TIME_LIMIT * 4 / min(agreed, known.frequency)
         time_left = time_left if goal.tuning.max_time else limit - record.duration
         # Looks are costly where the fastest response is sought, and a few more samples change little there.
         fastest = certain.settling_time if certain and _out_of_reach(certain, goal) else 0.0
-        duration = max(2.4 / band.reference, (0.65 if fastest else 0.3) * record.duration)
+        duration = max(2.4 / agreed, (0.65 if fastest else 0.3) * record.duration)
         if time_left < duration / 2 or record.duration >= _RULING_OUT * fastest:
             conclusion = finish(drafted, identified.estimate, goal)
             if _enough(conclusion, certain, identified.estimate, goal, record.duration):
-                return Assessment(known, _completed(conclusion.result, identified, known))
+                return Assessment(known, _completed(conclusion.result, identified, known, goal))
             if time_left < duration / 2:
-                return Assessment(known, _out_of_time(_completed(conclusion.result, identified, known)))
-            pid = conclusion.design.pid if conclusion.design else conclusion.result.controller
+                return Assessment(
+                    known,
+                    _completed(
+                        _out_of_time(likeliest(drafted, conclusion, identified.estimate, goal).result),
+                        identified,
+                        known,
+                        goal,
+                    ),
+                )
+            sure = conclusion.design.pid if conclusion.design else conclusion.result.controller
+            # Tones for the cautious PID would never show that a stronger one is safe.
+            blind = sure and is_held_back(identified.estimate, sure, goal.controller, band)
+            pid = pid if blind and isinstance(limits, ActuatorLimits) else sure
         known = replace(known, band=band, lead=drafted.outlook if _leads(certain, goal) else None)
-    timing = goal.controller.timing
-    block = plan(record, identified.estimate, pid, timing, known.band, limits, min(duration, time_left))
+    estimate, duration = identified.estimate, min(duration, time_left)
+    if isinstance(limits, SetpointLimits):
+        block = plan_on_setpoint(estimate, pid, goal.controller.timing, known.band, limits, duration)
+    else:
+        limits = limits.about(known.centre) if known.centre else limits
+        block = plan_on_actuator(
+            identified.record, estimate, pid, goal, known.band, limits, duration, first=not known.tones
+        )
     return Assessment(replace(known, tones=known.tones + block.frequencies), block=block)
 
 
@@ -105,7 +135,7 @@ def final(
 
     `point` is a lock-in, if there is one. `wary` is for a plant that has just defied a prediction.
     """
-    identified = identify(record, highest=known.band.highest, earlier=known.shapes, centred=True)
+    identified = _identified(record, known)
     if not identified.responded:
         return None
     estimate = identified.estimate
@@ -116,16 +146,48 @@ def final(
         )
         estimate = replace(estimate, candidates=tuple(widened))
     return _completed(
-        conclude(estimate, point or identified.point(known.frequency), goal).result, identified, known
+        conclude(estimate, point or identified.point(known.frequency), goal).result,
+        identified,
+        _centred(known, identified),
+        goal,
     )
 
 
-def _completed(result: Result, identified: Identified, known: Knowledge) -> Result:
-    measured = (identified.point(frequency) for frequency in set(known.tones) - {known.frequency})
+def _hoped_for(drafted: Draft) -> Pid | None:
+    return drafted.outlook.design.pid if drafted.outlook else drafted.result.controller
+
+
+def _identified(record: Record, known: Knowledge, *, rough: bool = False) -> Identified:
+    return identify(
+        record,
+        highest=known.band.highest,
+        earlier=known.shapes,
+        centred=True,
+        centre=known.centre,
+        rough=rough,
+    )
+
+
+def _centred(known: Knowledge, identified: Identified) -> Knowledge:
+    """With the actuator's value that holds the level, as the latest model has it."""
+    if not (centre := known.centre):
+        return known
+    record, reference = identified.record, known.band.reference
+    reach = float(record.actuator.min()) - centre.actuator, float(record.actuator.max()) - centre.actuator
+    offsets = holding_offsets(
+        record, identified.estimate.model, centre, reach, _HOLDING * 4 / reference, reference
+    )
+    return replace(known, centre=OperatingPoint(actuator=centre.actuator + offsets[-1], sensor=centre.sensor))
+
+
+def _completed(result: Result, identified: Identified, known: Knowledge, goal: Goal) -> Result:
+    frequencies = [known.frequency]
+    for tone in known.tones:  # a record so short cannot tell near ones apart
+        frequencies += [tone] * all(abs(math.log(tone / other)) > _APART for other in frequencies)
+    measured = map(identified.point, frequencies[1:])
     tones = sorted(filter(None, [result.point, *measured]), key=lambda tone: tone.frequency)
-    return result.model_copy(
-        update={"tones": tuple(tones), "warnings": result.warnings + identified.warnings}
-    )
+    result = result.model_copy(update={"tones": tuple(tones), "operating_point": known.centre})
+    return with_flaws(result, identified.flaws, goal)
 
 
 def _enough(
@@ -146,7 +208,13 @@ def _enough(
     near_best = (
         design.settling_time <= 1.25 * certain.settling_time and design.violation <= 1.5 * certain.violation
     )
-    return ruled_out and near_best and elapsed >= _RULING_OUT * design.settling_time
+    bounded = result.achievable_settling_time is not None and (bool(asked) or bool(result.meets_spec))
+    return (
+        ruled_out
+        and near_best
+        and (bounded or design.violation > 0)
+        and elapsed >= _RULING_OUT * design.settling_time
+    )
 
 
 def _out_of_reach(certain: Design, goal: Goal) -> bool:

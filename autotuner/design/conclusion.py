@@ -20,6 +20,7 @@ from autotuner.tuning.robust import Assured, assure
 from autotuner.tuning.sampled import integral_sign
 from autotuner.tuning.spec_refinement import Design, Outlook, across_uncertainty, outlook
 
+_NARROWED = (1.0, 0.5, 0.2)  # shares of the best model's region, of which the widest that can be met is taken
 _VAGUE = 0.5  # with the plant's gain at crossover this uncertain, no figure means anything
 
 
@@ -129,6 +130,24 @@ def finish(drafted: Draft, estimate: Estimate, goal: Goal) -> Conclusion:
         )
     )
     return again if again.result.meets_spec else conclusion
+
+
+def likeliest(drafted: Draft, sure: Conclusion, estimate: Estimate, goal: Goal) -> Conclusion:
+    """Where no more data will come and the spec is neither sure nor out of reach: gains that probably meet it.
+
+    Those that do best in the worst case would miss it on most plants that fit. The verdict stays that of the whole
+    uncertainty, across which the gains must still be stable.
+    """
+    hoped, asked, point = drafted.outlook, goal.spec.settling_time, drafted.result.point
+    if sure.result.meets_spec or not (hoped and asked and point and hoped.design.reaches(asked)):
+        return sure
+    for share in _NARROWED:
+        design = across_uncertainty(estimate.narrowed(share), goal, hoped)
+        if design and design.reaches(asked):
+            result = drafted.result.model_copy(update={"controller": design.pid})
+            result = _judged(result, estimate, goal, design.pid, point.frequency)
+            return Conclusion(result, design, drafted.applies) if result.controller else sure
+    return sure
 
 
 def design_frequency(model: Model, goal: Goal) -> float:

@@ -22,7 +22,7 @@ TERM_SCORE = 10.0
 def distortion_terms(problem: OutputError, fit: Fit) -> Floats:
     """The few rows of samples that account for significant distortion.
 
-    The record must start at its operating point, about which the linear model then holds.
+    The linear model then holds about the record's centre, or else about its start.
     """
     terms = _dictionary(problem, fit)
     return terms[_telling_terms(problem, fit, terms)]
@@ -50,6 +50,19 @@ def _telling_terms(problem: OutputError, fit: Fit, terms: Floats) -> list[int]:
     return chosen
 
 
+def distortion_share(problem: OutputError, fit: Fit) -> float:
+    """Of the sensor's movement. What the start, the drift or the noise could have done as well does not count."""
+    if not len(problem.extra):
+        return 0.0
+    nuisance = problem.weighting.whiten(fit.terms[fit.shape.zeros + 1 : -len(problem.extra)]).T
+    nuisance = nuisance / (np.linalg.norm(nuisance, axis=0) + TINY)
+    rows = problem.weighting.whiten(np.array([problem.distortion(fit), fit.output])).T
+    distorted, whole = np.linalg.norm(rows - nuisance @ np.linalg.lstsq(nuisance, rows)[0], axis=0)
+    return float(
+        min(distorted / (whole + TINY), np.std(problem.distortion(fit)) / np.std(problem.data.sensor))
+    )
+
+
 def unchosen_terms(problem: OutputError, fit: Fit, distortion: float) -> Floats:
     """Terms that the sensor may hold although the fit has not taken them, each at its likely size.
 
@@ -60,16 +73,21 @@ def unchosen_terms(problem: OutputError, fit: Fit, distortion: float) -> Floats:
         terms, share = _dictionary(problem, fit), _UNCHOSEN * distortion
     else:
         terms, share = problem.through_lags(fit, (fit.output[None] - fit.output[0]) ** 2), _UNSEEN
-    return np.asarray(terms * share * np.std(fit.output) / (terms.std(axis=1)[:, None] + TINY))
+    shares = np.full(len(terms), share)
+    if problem.data.bent:  # the curve has been fitted, and so is uncertain
+        terms = np.vstack([terms, problem.answers(fit, problem.data.actuator[None] ** 2)])
+        shares = np.r_[shares, problem.data.bent]
+    return np.asarray(terms * (shares * np.std(fit.output) / (terms.std(axis=1) + TINY))[:, None])
 
 
 def _dictionary(problem: OutputError, fit: Fit) -> Floats:
     """Products of the plant's signals, as the sensor would see them at once or through some of the plant's lags."""
-    actuator, delay = problem.data.actuator, fit.shape.delay
+    centre = problem.data.centre
+    actuator, delay = problem.data.actuator - (centre[0] if centre else 0.0), fit.shape.delay
     index = np.arange(len(actuator))
     sensor = fit.output - problem.distortion(fit)
-    sensor = sensor - sensor[0]
-    arrived = np.interp(index - delay, index, actuator, left=0.0)
+    sensor = sensor - (centre[1] if centre else sensor[0])
+    arrived = np.interp(index - delay, index, actuator)
     under_way = np.cumsum(actuator - arrived)  # a transport delay varies with this
     signals = [sensor, np.gradient(sensor), arrived, under_way]
     products = [first * second for first, second in combinations_with_replacement(signals, 2)]
@@ -78,4 +96,6 @@ def _dictionary(problem: OutputError, fit: Fit) -> Floats:
         signal**3 - signal * np.sum(signal**4) / (signal @ signal + TINY) for signal in (sensor, arrived)
     ]
     lagged = problem.through_lags(fit, np.array(products))
-    return np.vstack([products, lagged, np.gradient(lagged, axis=1)])
+    return np.vstack(
+        [products, lagged, np.gradient(lagged, axis=1), problem.answers(fit, actuator[None] ** 2)]
+    )

@@ -1,33 +1,41 @@
 """From a record to an estimate: rival models with their uncertainty, and the plant at the tones."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from autotuner.core.control.estimate import NUDGE, Candidate, Estimate
 from autotuner.core.control.floor import TINY
-from autotuner.core.control.model import Floats, Model, Point
+from autotuner.core.control.model import Floats, Point
 from autotuner.core.control.record import Record
 from autotuner.core.errors import AutotunerError
-from autotuner.estimation.distortion import unchosen_terms
-from autotuner.estimation.even import Even, even
+from autotuner.core.results.result import OperatingPoint
+from autotuner.estimation.distortion import distortion_share, unchosen_terms
+from autotuner.estimation.even import Even, dithered, even
+from autotuner.estimation.flaw import Flaw
 from autotuner.estimation.output_error import Fit, OutputError
+from autotuner.estimation.screening import screen
 from autotuner.estimation.search import Search
 from autotuner.estimation.shape import Shape
+from autotuner.estimation.slow_tail import slow_tails
 from autotuner.estimation.strategy import logged_search, rough_search, thorough_search
+from autotuner.estimation.unseen import smooth_power, unseen
+from autotuner.estimation.wear import behind_a_curve, behind_a_fault
 
 CONFIDENCE = 2.8
 """Standard deviations to the edge of a confidence region."""
+_TAIL_CONFIDENCE = 1.6  # the same for a slow tail, which most plants do not have
 _RIVAL_SCORE = 7.0  # a shape this far behind the best is ruled out
 _MOST_RIVALS = 3
 _NONLINEAR = 0.05  # distortion beyond this share of the sensor's movement earns a warning
-_LEAST_NOISE = 5e-4  # of the sensor's movement
+_CURVE_SHARE = (
+    0.5  # of an actuator's curve counts as distortion: it is known, but a loop still moves along it
+)
 _LEAST_SAMPLES = 30
+_LEAST_HUM = 0.7  # of the noise: less adds nothing that matters
 _RESPONSE_SCORE = 50.0
-_LEAST_DAMPING = 0.02
-_RESONANCE = 3.0  # how far a plant's gain is taken to be able to rise where nothing was measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,8 @@ class Identified:
     estimate: Estimate
     responded: bool
     """Whether the sensor answers the actuator significantly. If not, the estimate means nothing."""
+    record: Record
+    """Without its outliers."""
     data: Even
     output: Floats
     """The best model's sensor on the grid of `data`, with its start-up and drift."""
@@ -44,7 +54,7 @@ class Identified:
     """Where a later search may start, with time in seconds."""
     best: Candidate
     """With the uncertainty of the measurement alone."""
-    warnings: tuple[str, ...]
+    flaws: tuple[Flaw, ...]
 
     def modelled(self, frequency: float) -> Point:
         """The plant at a frequency where no tone was played."""
@@ -63,8 +73,9 @@ class Identified:
         around = frequency + math.tau / (data.step * len(data)) * np.array([-1, 0, 1])
         turns = np.exp(-1j * np.outer(around[around > frequency / 2], time))
         tone = turns @ (seen - seen.mean()) * np.exp(-0.5j * frequency * data.step)
-        left, energy = (data.sensor - self.output) * data.measured, float(np.sum(abs(tone) ** 2)) + TINY
-        power = _power(left)[min(round(frequency * data.step * len(data) / math.tau), len(data) // 2)]
+        left = (data.sensor - self.output) * data.measured / data.measured.mean()
+        energy = float(np.sum(abs(tone) ** 2)) + TINY
+        power = smooth_power(left)[min(round(frequency * data.step * len(data) / math.tau), len(data) // 2)]
         direct = 1.96 * math.sqrt(power / 2 / energy)
         gain = complex(model.response(at)[0] + tone.conj() @ turns @ left / energy)
         changes = np.array([nudged.response(at)[0] for nudged in self.best.nudged]) - model.response(at)
@@ -81,72 +92,98 @@ def identify(
     highest: float = math.inf,
     earlier: Sequence[Shape] = (),
     centred: bool = False,
+    centre: OperatingPoint | None = None,
     rough: bool = False,
     logged: bool = False,
 ) -> Identified:
     """Fits models to the whole record, for frequencies up to `highest` rad/s.
 
     A record with a set-point is fitted by instrumental variables, and may be of an unstable plant.
-    One that is `centred` starts at its operating point and moves both ways, so distortion can be told apart.
-    A `rough` fit is quick, and not to be designed on. One that was `logged` was not made for us,
-    so what the model leaves unexplained beyond the noise counts as distortion.
+    One that is `centred` moves both ways about its start, or else about `centre`, so distortion and the actuator's
+    faults can be told apart. A `rough` fit is quick, and not to be designed on. One that was `logged` was not made
+    for us, so what the model leaves unexplained beyond the noise counts as distortion.
     """
     if len(record) < _LEAST_SAMPLES:
         raise AutotunerError(
             "no_excitation", f"{len(record)} samples are too few: a fit needs {_LEAST_SAMPLES}"
         )
-    data = even(record, highest)
-    # Without any noise, as from a simulation, the fit would chase rounding errors with ever more poles.
-    dither = _LEAST_NOISE * np.std(data.sensor) * np.random.default_rng(0).standard_normal(len(data))
-    data = replace(data, sensor=data.sensor + dither)
     with np.errstate(all="ignore"):  # a shape that overflows gets an infinite cost, and loses
-        known = [shape.scaled(data.step) for shape in earlier]
-        search = (
-            logged_search(data)
-            if logged
-            else rough_search(data)
-            if rough
-            else thorough_search(data, known, centred)
-        )
+        if logged:
+            search, flaws = logged_search(dithered(even(record, highest))), []
+        else:
+            screened = screen(record, highest, earlier, centre)
+            search, worn = _searched(screened.search, earlier, centred=centred, rough=rough)
+            record, flaws = screened.record, [*screened.flaws, *worn]
         problem, fits, data = search.problem, search.ranked(), search.problem.data
         disturbed = search.evidence < problem.count
         rivals = [fit for fit in fits if search.score(fit) < search.score(fits[0]) + _RIVAL_SCORE]
-        rivals = [fits[0]] if disturbed else [*rivals[:_MOST_RIVALS], search.doublet()]
-        distortion = float(np.std(problem.distortion(fits[0])) / (np.std(data.sensor) + TINY))
+        rivals = [fits[0]] if disturbed else rivals[:_MOST_RIVALS]
+        distortion = distortion_share(problem, fits[0])
         left = (data.sensor - fits[0].output) * data.measured
-        noise = _noise(record, left, data.thinning)
+        noise = _noise(record, data, left)
         if disturbed:
             beyond_noise = max(float(np.var(left)) - noise**2 / data.thinning, 0.0)
             distortion = math.sqrt(beyond_noise / (float(np.var(data.sensor)) + TINY)) / 2
         unchosen = unchosen_terms(problem, fits[0], distortion) if centred else np.zeros((0, len(data)))
-        measured = [_candidate(search, fit, fits[0], unchosen) for fit in rivals]
+        distortion = math.hypot(distortion, _CURVE_SHARE * data.bent)
+        measured = [_candidate(problem, fit, _confidence(search, fit), unchosen) for fit in rivals]
+        tails = [] if disturbed else slow_tails(problem, fits[0])
+        measured += [
+            _candidate(tail.problem, tail.fit, _TAIL_CONFIDENCE, unchosen[: len(unchosen) * bool(distortion)])
+            for tail in tails
+        ]
         candidates = [candidate.widened(record.sample_time, distortion) for candidate in measured]
         model = replace(candidates[0].model, fit=_explained(data, left))
-    frequency, unseen = _unseen(data, left, model, highest)
+        flaws += _flaws(problem, fits[0], noise, distortion if centred else 0.0)
     estimate = Estimate(
-        (replace(candidates[0], model=model), *candidates[1:]), noise, frequency, unseen, distortion
+        (replace(candidates[0], model=model), *candidates[1:]),
+        noise,
+        *unseen(data, left, model, highest),
+        distortion,
+        at_rest=any(tail.at_rest for tail in tails),
     )
     shapes = tuple(fit.shape.scaled(1 / data.step) for fit in fits[:3])
-    warnings = (
-        f"the plant is nonlinear at this amplitude: {100 * distortion:.0f} % of its answer is distortion, so the "
-        "gains hold near this operating point only",
-    ) * (centred and distortion > _NONLINEAR)
-    if problem.load_onset is not None:
-        onset = data.time[problem.load_onset]
-        warnings += (f"a load seems to have changed {onset:.3g} s into the run; the fit allows for it",)
-    return Identified(
-        estimate, _responded(problem, fits[0]), data, fits[0].output, shapes, measured[0], warnings
-    )
+    answered = _responded(problem, fits[0])
+    return Identified(estimate, answered, record, data, fits[0].output, shapes, measured[0], tuple(flaws))
 
 
-def _candidate(search: Search, fit: Fit, best: Fit, unchosen: Floats) -> Candidate:
+def _searched(
+    first: Search, earlier: Sequence[Shape], *, centred: bool, rough: bool
+) -> tuple[Search, list[Flaw]]:
+    """The best explanation, and the fault of the actuator that it takes, if any."""
+    known = [shape.scaled(first.problem.data.step) for shape in earlier]
+    if rough or not centred:
+        return rough_search(first) if rough else thorough_search(first, known, centred), []
+    search = behind_a_curve(first, known)
+    worn = behind_a_fault(first, search, known)
+    return (worn.search, [worn.flaw]) if worn else (search, [])
+
+
+def _flaws(problem: OutputError, fit: Fit, noise: float, distortion: float) -> Iterator[Flaw]:
+    data = problem.data
+    for angle, size in zip(data.hums, problem.hum_sizes(fit), strict=True):
+        if size > _LEAST_HUM * noise:
+            yield Flaw("hum", float(size), math.tau * data.step / angle)
+    if (distortion := max(distortion, data.bent)) > _NONLINEAR:
+        yield Flaw("nonlinear", distortion * float(np.std(data.sensor)), 100 * distortion)
+    # What shows within the first dead time was on its way before the record began.
+    if problem.load_onset is not None and problem.load_onset > fit.shape.delay + 1:
+        yield Flaw("load_change", abs(problem.load_size(fit)), float(data.time[problem.load_onset]))
+
+
+def _confidence(search: Search, fit: Fit) -> float:
     """A rival that is behind gets a smaller region: it has used up part of the allowance already."""
-    behind = min((search.score(fit) - search.score(best)) / _RIVAL_SCORE, 1)
+    behind = min((search.score(fit) - search.score(search.ranked()[0])) / _RIVAL_SCORE, 1)
     alike = search.problem.count / search.evidence  # samples that are worth only one
-    axes = search.problem.axes(fit, unchosen) * CONFIDENCE * math.sqrt((1 - 0.75 * behind) * alike)
-    return Candidate(
-        search.problem.model(fit), tuple(search.problem.model(fit, NUDGE * axis) for axis in axes)
-    )
+    return CONFIDENCE * math.sqrt((1 - 0.75 * behind) * alike)
+
+
+def _candidate(problem: OutputError, fit: Fit, confidence: float, unchosen: Floats) -> Candidate:
+    unchosen = np.pad(
+        unchosen, ((0, 0), (len(problem.data) - unchosen.shape[1], 0)), "edge"
+    )  # for a rest before it
+    axes = problem.axes(fit, unchosen) * confidence
+    return Candidate(problem.model(fit), tuple(problem.model(fit, NUDGE * axis) for axis in axes))
 
 
 def _explained(data: Even, left: Floats) -> float:
@@ -170,44 +207,8 @@ def _responded(problem: OutputError, fit: Fit) -> bool:
     return without - with_it > _RESPONSE_SCORE * float(white @ white) / problem.count
 
 
-def _power(signal: Floats) -> Floats:
-    """The periodogram, averaged over enough neighbours to be steady."""
-    power = abs(np.fft.rfft(signal)) ** 2
-    index = np.arange(len(power))
-    reach = 4 + index // 12
-    low, high = np.maximum(index - reach, 1), np.minimum(index + reach + 1, len(power))
-    # Summed from the weak high end, where a sum from the strong low end would leave only rounding.
-    total = np.r_[np.cumsum(power[::-1])[::-1], 0.0]
-    return np.asarray((total[low] - total[high]) / (high - low), dtype=float)
-
-
-def _unseen(data: Even, left: Floats, model: Model, highest: float) -> tuple[Floats, Floats]:
-    """The gain that could hide at each frequency: what is left unexplained there, over the input there."""
-    frequency = math.tau * np.fft.rfftfreq(len(data), data.step)[1:]
-    reached = max(len(data) - int(model.delay / data.step), 2)  # the last of the input has not arrived yet
-    # From differences, since a transform would see a jump between the record's ends that never happened.
-    moves = np.diff(data.actuator[:reached], prepend=0.0)
-    excitation = (
-        _power(np.r_[moves, np.zeros(len(data) - reached)])[1:] / (2 * np.sin(frequency * data.step / 2)) ** 2
-    )
-    # The higher a resonance, the more bins it spans, and the smaller the peak at which the fit finds it.
-    detectable = np.minimum(2, np.sqrt(18 / (math.pi * _LEAST_DAMPING * np.arange(1, len(frequency) + 1))))
-    hidden = detectable * np.sqrt(_power(left)[1:] / (excitation + TINY))
-    gain = abs(model.response(frequency))
-    hidden = np.minimum(hidden, _RESONANCE * np.minimum.accumulate(gain + hidden))
-    band = frequency <= max(0.9 * min(highest, 0.8 * frequency[-1]), frequency[0])
-    # Above the band a plant is taken to roll off, but its phase is anyone's guess.
-    edge = frequency[band][-1]
-    beyond = edge * np.geomspace(1.1, 1000, 30)
-    to_nyquist = data.thinning == 1 and edge * data.step > 0.65 * math.pi
-    guess = 0.0 if to_nyquist else abs(model.response(beyond))
-    return np.r_[frequency[band], beyond], np.r_[
-        hidden[band], np.maximum(hidden[band][-1] * (edge / beyond) ** 2, guess)
-    ]
-
-
-def _noise(record: Record, left: Floats, thinning: int) -> float:
+def _noise(record: Record, data: Even, left: Floats) -> float:
     """From differences, which slow disturbances and misfit hardly enter."""
-    if thinning == 1:
-        return float(np.std(np.diff(left)) / math.sqrt(2))
+    if data.thinning == 1 or data.lag:
+        return float(np.std(np.diff(left[data.measured > 0])) / math.sqrt(2))
     return float(np.std(np.diff(record.sensor, 3)) / math.sqrt(20))

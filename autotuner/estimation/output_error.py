@@ -22,6 +22,7 @@ from autotuner.estimation.weighting import Weighting
 
 _DIFFERENCE = 1e-6
 _RIDGE = 1e-13
+_HUM_TERMS = 4
 _RANK_TOLERANCE = 1e-9  # a weaker direction among unit rows is rounding
 
 
@@ -33,7 +34,7 @@ class Fit:
     place: Floats
     """The shape in the coordinates of the search."""
     linear: Floats
-    """The numerator from its lowest power up, the initial state, any load step, offset, drift, extra terms."""
+    """The numerator from its lowest power up, the initial state, any load step, offset, drift, hum, extra terms."""
     terms: Floats
     """One row of samples for each linear parameter, unweighted."""
     error: Floats
@@ -75,7 +76,9 @@ class OutputError:
         self._input = np.fft.rfft(data.actuator, self._padded)[1:]
         self._load = None if load_onset is None else self._steps(np.array([load_onset]))[0]
         self.extra = np.zeros((0, size)) if extra is None else extra
-        self._trend = np.vstack([np.ones(size), np.linspace(-1, 1, size), self.extra])
+        self._trend = np.vstack(
+            [np.ones(size), *[np.linspace(-1, 1, size)] * data.drifts, *map(self._hum, data.hums), self.extra]
+        )
         self._target = weighting(data.sensor)
         self._knee = 0.3 / size  # rates are searched linearly below this and by their logarithm above
         self.count = float(data.measured.sum())
@@ -84,6 +87,12 @@ class OutputError:
         """The same record, weighed otherwise or with other extra terms."""
         return OutputError(
             self.data, weighting, unstable=self.unstable, extra=extra, load_onset=self.load_onset
+        )
+
+    def on(self, data: Even) -> "OutputError":
+        """The same problem, with the record understood otherwise."""
+        return OutputError(
+            data, self.weighting, unstable=self.unstable, extra=self.extra, load_onset=self.load_onset
         )
 
     def with_load(self, onset: int | None) -> "OutputError":
@@ -155,7 +164,9 @@ class OutputError:
         den = den * step ** np.arange(len(den) - 1, -1, -1)
         unit = den[-1 - fit.shape.integrating]
         return Model(
-            tuple(map(float, num / unit)), tuple(map(float, den / unit)), float(values[count] * step)
+            tuple(map(float, num / unit)),
+            tuple(map(float, den / unit)),
+            float(values[count] * step + self.data.lag),
         )
 
     def axes(self, fit: Fit, unchosen: Floats) -> Floats:
@@ -198,6 +209,22 @@ class OutputError:
             self._lags(fit.shape, fit.place[None]) * np.fft.rfft(signals, self._padded)[:, 1:]
         )
 
+    def answers(self, fit: Fit, inputs: Floats) -> Floats:
+        """The answers of the fit's plant to other inputs, up to a free response and an offset."""
+        num, state = fit.linear[: fit.shape.zeros + 1], np.zeros(len(fit.shape.rates))
+        plant = self._spectra(fit.shape, fit.place[None], num, state, drive=1.0)[0][0]
+        return self._samples(plant * np.fft.rfft(inputs, self._padded)[:, 1:])
+
+    def load_size(self, fit: Fit) -> float:
+        """The step of the actuator that would do as much as the load step in the end."""
+        return float(fit.linear[-len(self._trend) - self.load_terms(fit.shape)] / fit.linear[0])
+
+    def hum_sizes(self, fit: Fit) -> Floats:
+        """The amplitude of each hum."""
+        end = len(fit.linear) - len(self.extra)
+        weights = fit.linear[end - _HUM_TERMS * len(self.data.hums) : end].reshape(-1, _HUM_TERMS)
+        return np.asarray(np.hypot(weights[:, 0], weights[:, 1]))
+
     def load_responses(self, fit: Fit, onsets: NDArray[np.int_]) -> Floats:
         """The terms that a load step would add to the fit. The axes are onset, term and sample."""
         lagged = self._lags(fit.shape, fit.place[None]) * self._steps(onsets)
@@ -208,6 +235,12 @@ class OutputError:
         """The fit's terms, but for those of the load step."""
         end = len(fit.terms) - len(self._trend)
         return np.delete(fit.terms, slice(end - self.load_terms(fit.shape), end), axis=0)
+
+    def _hum(self, angle: float) -> Floats:
+        """A sine and a cosine, and both times the time, which allows for a frequency that is a little off."""
+        turned = angle * np.arange(len(self.data))
+        pair = np.array([np.sin(turned), np.cos(turned)])
+        return np.vstack([pair, pair * np.linspace(-1, 1, len(turned))])
 
     def _steps(self, onsets: NDArray[np.int_]) -> Complexes:
         return np.fft.rfft(np.arange(len(self.data)) >= onsets[:, None], self._padded)[:, 1:]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,7 +14,6 @@ from autotuner.estimation.shape import FASTEST, Shape
 
 _HIGHEST_ORDER = 7
 _SCREENING_ROUNDS = 4
-_DOUBLET_RATE = 4.5  # e-foldings over the record
 _LEAST_DISTURBANCE = 0.025  # of the sensor's movement
 
 
@@ -24,12 +24,8 @@ class Search:
         """With `moves`, the actuator's reversals, the record counts as disturbed: it is then worth only a few
         independent samples for each, supports only so many poles, and no fit is believed beyond a point.
         """
-        self.problem, self.evidence, self._highest_order, self._floor = (
-            problem,
-            problem.count,
-            _HIGHEST_ORDER,
-            0.0,
-        )
+        self.problem, self.evidence = problem, problem.count
+        self._highest_order, self._floor = _HIGHEST_ORDER, 0.0
         if moves is not None:
             self.evidence = min(10 + 1.5 * moves, 150, problem.count - 1)
             self._highest_order = min(2 + moves // 6, 5)
@@ -38,6 +34,12 @@ class Search:
         self._complexities: WeakKeyDictionary[Fit, float] = WeakKeyDictionary()
         self._variance = math.inf
         self._begun = self._settled = False
+
+    @classmethod
+    def from_shapes(cls, problem: OutputError, shapes: Iterable[Shape]) -> Self:
+        search = cls(problem)
+        search.refit(shapes)
+        return search
 
     def ranked(self) -> list[Fit]:
         return sorted(self._fits.values(), key=self.score)
@@ -93,16 +95,6 @@ class Search:
                 self._keep(self.problem.fit(fit) if rank < 3 else fit)
             self._settled = self.score(self.ranked()[0]) > self.score(best) - 1
 
-    def doublet(self) -> Fit:
-        """The best fit with a slow pole and zero more.
-
-        Such a pair hardly shows in a short record, yet it leaves a tail that decides the settling time.
-        """
-        shape, size = self.ranked()[0].shape, len(self.problem.data)
-        poles = np.r_[shape.free_poles, -_DOUBLET_RATE / size]
-        # Not fitted any further: the pair would only move to where it is harmless.
-        return self.problem.at(Shape.with_poles(poles, shape.zeros + 1, shape.delay, shape.integrating))
-
     def _slide(self, fit: Fit) -> None:
         """High tones make the cost ripple with the delay, so look into the next valleys too."""
         shape = fit.shape
@@ -140,7 +132,8 @@ class Search:
         yield changed([*poles, -1 / lag], zeros, delay - lag)
         yield changed([*poles, *(np.array([-1 + 0.6j, -1 - 0.6j]) / lag)], zeros, delay - 1.5 * lag)
         yield changed([*poles, -1 / lag], zeros + 1, delay / 5)
-        yield changed([*poles, -min(10 / size, FASTEST)], zeros + 1, delay)
+        for rate in (10, 2.5):  # e-foldings over the record
+            yield changed([*poles, -min(rate / size, FASTEST)], zeros + 1, delay)
         yield replace(shape, zeros=zeros + 1, delay=delay / 2)
         yield replace(shape, zeros=zeros + 1, delay=delay * 1.2 + 1)
         for angle in self._ringing(fit):

@@ -9,6 +9,7 @@ from autotuner.core.control.model import Floats
 from autotuner.core.rigfile.spec import SETTLING_BAND
 
 _CHANCE = 2.5  # standard deviations that a smoothed sample may be off
+_OF_MANY = 1.2  # times that, for the furthest of all the samples of a step
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,11 @@ def step_figures(time: Floats, response: Floats, expected: Floats, noise: float,
             break
         window //= 2
     error, chance = expected + smooth - 1, _CHANCE * noise / np.sqrt(count)
-    outside = np.flatnonzero(abs(error) > SETTLING_BAND + chance)
+    outside = np.flatnonzero(abs(error) > SETTLING_BAND + _OF_MANY * chance)
     settled = outside[-1] + 1 if len(outside) else 0
     return StepFigures(
         # The highest of many noisy samples is too high, and a peak that noise could have made is none.
-        overshoot=100 * float(np.where(error > 1.2 * chance, error - 0.6 * chance, 0.0).max()),
+        overshoot=100 * float(np.where(error > _OF_MANY * chance, error - 0.6 * chance, 0.0).max()),
         settling_time=float(time[settled]) if settled < 0.85 * len(time) else None,
         resolution=100 * _CHANCE * noise / math.sqrt(window),
     )

@@ -15,6 +15,21 @@ _WANDERING = 12.0  # the evidence, as twice a log-likelihood, that it takes to r
 
 
 @dataclass(frozen=True, eq=False)
+class SlowNoise:
+    """Noise in a few directions, beside the white."""
+
+    basis: Floats
+    """Orthonormal rows of samples."""
+    removed: Floats
+    """The share of each that whitening takes away."""
+    charge: float
+    """The logarithm of the covariance's determinant, which a likelihood pays for."""
+
+    def whiten(self, rows: Floats) -> Floats:
+        return np.asarray(rows - (rows @ self.basis.T * self.removed) @ self.basis)
+
+
+@dataclass(frozen=True, eq=False)
 class Weighting:
     """A linear map on rows of samples, after which the noise should be white."""
 
@@ -23,17 +38,29 @@ class Weighting:
     """How the noise follows from its sums over lag 1, lag 2, lags 3 to 4, 5 to 8, and so on."""
     instruments: Floats | None = None
     """Orthonormal columns that sensor noise cannot have touched."""
+    load: SlowNoise | None = None
+    """What a wandering load adds; `memory` is of what that leaves."""
 
     @classmethod
     def of(cls, data: Even) -> Self:
         return cls(data.measured, (), None if data.setpoint is None else _instruments(data.setpoint))
 
+    @property
+    def coloured(self) -> bool:
+        return bool(self.memory or self.load)
+
+    def white(self) -> Self:
+        return replace(self, memory=(), load=None)
+
     def whiten(self, rows: Floats) -> Floats:
-        rows = rows * self.measured
+        """Noise is remembered from one reading to the next, whatever lies between them."""
+        rows = self.load.whiten(rows * self.measured) if self.load else rows * self.measured
         if not self.memory:
             return rows
-        past = sum(w * sums for w, sums in zip(self.memory, _octaves(rows, len(self.memory)), strict=True))
-        return np.asarray((rows - past) * self.measured, dtype=float)
+        read = slice(None) if self.measured.all() else self.measured > 0
+        octaves = _octaves(rows[..., read], len(self.memory))
+        rows[..., read] -= sum(weight * sums for weight, sums in zip(self.memory, octaves, strict=True))
+        return np.asarray(rows * self.measured, dtype=float)
 
     def __call__(self, rows: Floats) -> Floats:
         white = self.whiten(rows)
@@ -41,9 +68,11 @@ class Weighting:
 
     def matching(self, residual: Floats) -> Self:
         """With the memory that whitens this residual; none unless the evidence for it is clear."""
-        residual = residual * self.measured
-        count = float(self.measured.sum())
-        octaves = np.array(_octaves(residual, min(_MOST_OCTAVES, int(math.log2(count / 8))))) * self.measured
+        residual, count = (
+            replace(self, memory=()).whiten(residual)[self.measured > 0],
+            float(self.measured.sum()),
+        )
+        octaves = np.array(_octaves(residual, min(_MOST_OCTAVES, int(math.log2(count / 8)))))
         best = count * math.log(residual @ residual + TINY) - 4
         memory: tuple[float, ...] = ()
         for order in range(1, len(octaves) + 1):

@@ -7,6 +7,7 @@ from autotuner.core.rigfile.rig import Rig
 from autotuner.design.tones import Block
 from autotuner.experiment.injection import DeviceLoop, Injection
 from autotuner.experiment.limiter import FAR_LOOKAHEAD, LOOKAHEAD, Limiter
+from autotuner.experiment.regulator import Regulator
 from autotuner.experiment.staircase import Staircase
 from autotuner.safety.guard import Guard
 from autotuner.safety.sampler import Sampler
@@ -17,18 +18,19 @@ _ROUNDING = 1e-9  # the first sample lies exactly on the start of a ramp
 _FIRST_SHARE = 1 / 2  # of the ceiling, at most, for the first lobe on an unknown plant
 _GROWTH, _BLIND_GROWTH = 4, 2  # per lobe; the gentle level is a quarter of the amplitude, so one lobe or two
 _RESTART = 1 / 4  # of the gentle level: where a sine that was braked to nothing starts again
+_SPOILT = 0.8  # of a block's size: with less, the sensor no longer takes the course that was planned
 _KEPT = (0.85, 1.3)  # a change within these factors is not worth restarting the lock-in's steady stretch
 _LEAST_LEVEL = 1e-3  # of the gentle level: a silent sine would give the limiter no gain to go by
 
 
 class Exciter:
-    """Every offset passes the limiter's brake on its way to the injection."""
+    """Every offset passes the limiter's brake on its way to the injection, where the regulator's joins it."""
 
     def __init__(
         self, sampler: Sampler, guard: Guard, injection: Injection, limiter: Limiter, rig: Rig
     ) -> None:
         self.sampler, self.injection, self.limiter, self.rig = sampler, injection, limiter, rig
-        self.guard = guard
+        self.guard, self.regulator = guard, Regulator(rig.controller.sample_time, injection.centre)
         self.staircase = Staircase(guard) if isinstance(injection, DeviceLoop) else None
         if self.staircase:
             self.staircase.pace_sine(sampler.period)
@@ -37,8 +39,9 @@ class Exciter:
         """Takes one sample with this offset; gives the brake's factor for the next."""
         offset = self.staircase.step(offset, self.sampler.time) if self.staircase else offset
 
-        async def act(_: float, reading: Reading) -> tuple[float, float | None]:
-            return await self.injection.push(offset, reading)
+        async def act(time: float, reading: Reading) -> tuple[float, float | None]:
+            holding = self.regulator.actuator(time, reading.sensor) - self.injection.centre
+            return await self.injection.push(offset + holding, reading)
 
         factor = self.limiter.see(await self.sampler.step(act), offset, self.sampler.period)
         if factor < 1 and self.staircase:
@@ -48,19 +51,20 @@ class Exciter:
     async def play(self, block: Block) -> None:
         """Ends early if the sensor strays from its course towards a limit: the plan rested on a wrong model.
 
-        The brake spares the slow tone while that pushes away from the limit: a plant may coast into one.
+        Once that or the brake has spoilt the course, the regulator makes for the level instead.
         """
         self.limiter.rearm()
-        start, share, step = self.sampler.time, 1.0, self.rig.controller.sample_time
+        start, share, route = self.sampler.time, 1.0, block.route
         if self.staircase:
-            self.staircase.pace_block(len(block.offsets) * step, self.sampler.period)
-        while (index := round((self.sampler.time - start) / step)) < len(
-            block.offsets
-        ) and self.sampler.time_left > 0:
-            slow = float(block.slow[index])
-            helping = slow if slow * block.action * self.limiter.threatened < 0 else 0.0
-            share *= await self.step(share * float(block.offsets[index]) + (1 - share) * helping)
-            if block.course is not None and self.limiter.strays(block.course[index:], self.sampler.period):
+            self.staircase.pace_block(block.duration, self.sampler.period)
+        if route:
+            self.regulator.follow(route, start)
+        while (elapsed := self.sampler.time - start) < block.duration and self.sampler.time_left > 0:
+            share *= await self.step(share * block.at(elapsed))
+            strayed = route and self.limiter.strays(route.course_from(elapsed), self.sampler.period)
+            if strayed or share < _SPOILT:
+                self.regulator.make_for_level()
+            if strayed:
                 return
 
 
@@ -82,6 +86,8 @@ class Sine:
             if injection.closed
             else min(injection.ceiling, _RATE_SHARE * max_rate / frequency)
         )
+        known = injection.gentle == injection.ceiling
+        self._gentle = min(injection.gentle, self._ceiling if known else _FIRST_SHARE * self._ceiling)
         self.steady_since = exciter.sampler.time
         self.start = self.steady_since - _RAMP_START * self.period  # it is silent up to its first ramp
         self._before = self.level = 0.0
@@ -111,10 +117,7 @@ class Sine:
         self._before, self.level = self._before * brake, self.level * brake
 
     def _next_level(self) -> float:
-        limiter, gentle = (
-            self._exciter.limiter,
-            min(self._exciter.injection.gentle, _FIRST_SHARE * self._ceiling),
-        )
+        limiter, gentle = self._exciter.limiter, self._gentle
         if self._lobe < 0:
             return gentle
         # A sensor that has not stirred may be behind a long delay, so grow more warily then.

@@ -1,20 +1,24 @@
 """Where the excitation goes in: on the actuator, or on the set-point of the device's loop or of our own."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from autotuner.core.control.pid import Pid
-from autotuner.core.control.record import Record, Sample
+from autotuner.core.control.record import Record
 from autotuner.core.control.running_pid import RunningPid
+from autotuner.core.control.sample_log import SampleLog
 from autotuner.core.control.timed_pid import TimedPid
 from autotuner.core.device.driver import Reading
 from autotuner.core.errors import Trip
 from autotuner.core.rigfile.controller import Controller
 from autotuner.core.rigfile.rig import Rig
 from autotuner.safety.guard import Guard
+from autotuner.safety.hold import Band
+
+_LOPSIDED = 1 / 3  # of the larger reach: a sine may be clipped on one side to get this large
 
 
 class Injection(ABC):
@@ -23,7 +27,7 @@ class Injection(ABC):
     centre: float
     """The actuator's operating point."""
     amplitude: float
-    """How far the actuator may go from it."""
+    """How far the actuator may go from it, both ways."""
     ceiling: float
     """The largest offset."""
     gentle: float
@@ -38,16 +42,19 @@ class Injection(ABC):
         """Leaves the plant at its operating point for a sample."""
         return await self.push(0.0, reading)
 
-    def record(self, samples: Sequence[Sample]) -> Record:
-        return Record.of(samples)
+    def record(self, samples: SampleLog) -> Record:
+        return samples.record()
 
 
 class OpenLoop(Injection):
     """The offset goes on the actuator."""
 
-    def __init__(self, guard: Guard, centre: float, amplitude: float) -> None:
-        self._guard, self.centre, self.amplitude = guard, centre, amplitude
-        self.ceiling, self.gentle = amplitude, amplitude / 4
+    def __init__(self, guard: Guard, centre: float, band: Band, chosen: float | None = None) -> None:
+        """The band need not be even about the centre. An amplitude `chosen` for this plant needs no gentle start."""
+        self._guard, self.centre, self.band = guard, centre, band
+        near, far = sorted(min(abs(end - centre), chosen or math.inf) for end in band)
+        self.amplitude, self.ceiling = near, max(near, _LOPSIDED * far)
+        self.gentle = self.ceiling if chosen else self.ceiling / 4
 
     async def push(self, offset: float, reading: Reading) -> tuple[float, None]:
         return await self._guard.write(self.centre + offset), None
@@ -69,7 +76,7 @@ class DeviceLoop(_ClosedLoop):
     """The offset goes on the set-point of the device's own PID, which keeps the actuator."""
 
     def __init__(self, guard: Guard, rig: Rig, pid: Pid | None, setpoint: float, centre: float) -> None:
-        super().__init__(rig, pid, setpoint, centre, rig.actuator.amplitude)
+        super().__init__(rig, pid, setpoint, centre, rig.actuator.usual_move)
         self._guard = guard
         self._pushes = 0
 
@@ -80,9 +87,9 @@ class DeviceLoop(_ClosedLoop):
         self._pushes += 1
         return reading.actuator, setpoint
 
-    def record(self, samples: Sequence[Sample]) -> Record:
+    def record(self, samples: SampleLog) -> Record:
         """The actuator answers a set-point after it was read, so the next reading is the one that was held."""
-        record, count = Record.of(samples), self._pushes
+        record, count = samples.record(), self._pushes
         return replace(record, actuator=np.r_[record.actuator[1:count], record.actuator[count - 1 :]])
 
 

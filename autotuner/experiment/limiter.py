@@ -9,6 +9,7 @@ import numpy as np
 from autotuner.core.control.floor import TINY
 from autotuner.core.control.model import Floats
 from autotuner.core.control.record import Sample
+from autotuner.core.control.spikes import SpikeFilter
 from autotuner.core.rigfile.rig import Rig
 from autotuner.experiment.injection import Injection
 from autotuner.safety.watch import Rest
@@ -24,6 +25,7 @@ _BRAKING_SHARE = 0.8  # halfway from the planned share to the limit
 _SHARE_OF_REST = {PLANNED_SHARE: 0.25, _BRAKING_SHARE: 0.5}
 _MEAN_PERIODS = 1 / 32  # the running means lag a sine by 11° each, and still smooth the noise
 _TRAIL_PERIODS = 1.2  # a period, and the sixth of one that may not have shown yet
+_TRAIL_SAMPLES = 2000  # in a period at most: the quickest tone has some fifteen of them
 _HARD_BRAKE = 0.5  # each sample past a braking line at least halves the excitation
 _OFF_COURSE = 0.03  # of the range between the braking lines: less is a good model's usual error
 _OFF_COURSE_NOISE = 2  # standard deviations of one sample, which is many of a running mean
@@ -77,6 +79,8 @@ class Limiter:
                 _Channel(centre, centre, centre, centre - injection.amplitude, centre + injection.amplitude)
             )
         self._trail: deque[tuple[float, float, float, float]] = deque()
+        self._spike_filter, self.sensor = SpikeFilter(rest.level), rest.level
+        """The last reading, without spikes."""
         self.lookahead = LOOKAHEAD
         """How far ahead the brake looks, in periods."""
         self.threatened = 0.0
@@ -96,7 +100,9 @@ class Limiter:
 
     def see(self, sample: Sample, offset: float, period: float) -> float:
         """Takes in a sample; gives the factor by which the excitation must shrink now, usually 1."""
-        self._trail.append((sample.time, offset, sample.sensor, sample.actuator))
+        self.sensor = self._spike_filter.see(sample.sensor)
+        if not self._trail or sample.time - self._trail[-1][0] >= period / _TRAIL_SAMPLES:
+            self._trail.append((sample.time, offset, self.sensor, sample.actuator))
         while self._trail[0][0] < sample.time - _TRAIL_PERIODS * period:
             self._trail.popleft()
         follow = self._follow(period)
@@ -114,7 +120,7 @@ class Limiter:
 
     def strays(self, course: Floats, period: float) -> bool:
         """Whether the sensor is leaving the course, which begins with its last sample, far enough to meet the brake."""
-        self._off_course.follow(self._trail[-1][2] - course[0], self._follow(period))
+        self._off_course.follow(self.sensor - course[0], self._follow(period))
         off, (low, high) = self._off_course.ahead(FAR_LOOKAHEAD), self._channels[0].lines
         clear = abs(self._off_course.quick) > max(_OFF_COURSE * (high - low), _OFF_COURSE_NOISE * self._noise)
         return clear and bool(course.max() + off > high if off > 0 else course.min() + off < low)

@@ -1,8 +1,8 @@
 """Before the sine: waiting for quiet, and listening to the sensor's noise."""
 
 import math
+from enum import Enum, auto
 
-from autotuner.core.control.record import Record
 from autotuner.core.rigfile.rig import Rig
 from autotuner.experiment.injection import Injection
 from autotuner.safety.sampler import Sampler
@@ -20,12 +20,25 @@ _WINDOW_GROWTH = 1.3  # keeps the last window near a quarter of the whole wait
 _LEAST_WINDOWS = 3  # with two, the last move is the whole move
 _SETTLED = 0.03  # of the way come so far: the fit's drift term takes what is left
 _CHANCE = 4  # standard errors of one mean, which is 2.8 of the difference of two
+_MOST_TRENDS = 16  # windows: the plant's quicker lags have died away by then
+_COMING = 2.5  # windows, in which `restless` allows a quarter of the way to the limit
+_KEPT_PACE = 0.15  # by which the slope may change over two windows
+_SLOWING = 0.7  # of the last window's move, that the next must be under for a plant to be coming to rest
+
+
+class Settling(Enum):
+    SETTLED = auto()
+    UNSETTLED = auto()
+    RUNS_ON = auto()
+    """It heads for a limit, and does not slow down."""
 
 
 async def listen(sampler: Sampler, injection: Injection, rig: Rig, duration: float) -> Rest:
     """Leaves the plant alone, and measures its sensor."""
-    count = max(_LEAST_REST, round(duration / rig.controller.sample_time))
-    return Rest.of(Record.of([await sampler.step(injection.hold) for _ in range(count)]))
+    first = len(sampler.samples)
+    for _ in range(max(_LEAST_REST, round(duration / rig.controller.sample_time))):
+        await sampler.step(injection.hold)
+    return Rest.of(sampler.samples.record(first))
 
 
 def restless(rest: Rest, rig: Rig, period: float) -> bool:
@@ -34,8 +47,8 @@ def restless(rest: Rest, rig: Rig, period: float) -> bool:
     return abs(rest.slope) * period > _MOST_DRIFT * distance
 
 
-async def settle(sampler: Sampler, injection: Injection, rig: Rig) -> bool:
-    """Waits until the sensor moves little beside how far it has come; False if it never did."""
+async def settle(sampler: Sampler, injection: Injection, rig: Rig, *, can_hold: bool) -> Settling:
+    """Waits until the sensor moves little beside how far it has come, or, if feedback `can_hold` it, runs on."""
     began, rests = sampler.time, [await listen(sampler, injection, rig, _WINDOW * sampler.period)]
     window = sampler.time - began
     longest = _SHARE_OF_TIME * (rig.tuning.max_time or math.inf)
@@ -54,5 +67,27 @@ async def settle(sampler: Sampler, injection: Injection, rig: Rig) -> bool:
             and last <= max(_SETTLED * come, chance)
             and not restless(rests[-1], rig, sampler.period)
         ):
-            return True
-    return False
+            return Settling.SETTLED
+        slowing = rests[-1].slope * rests[-2].slope < _SLOWING * rests[-2].slope ** 2 or not rests[-2].slope
+        if can_hold and not slowing and restless(rests[-1], rig, sampler.period):
+            return Settling.RUNS_ON
+    return Settling.UNSETTLED
+
+
+async def steady_trend(sampler: Sampler, injection: Injection, rig: Rig, window: float) -> tuple[float, Rest]:
+    """Listens until the sensor stands or keeps its pace, and gives since when it has.
+
+    A heater that has just been switched off turns by itself, which would pass for its answer to our first move.
+    There is no wait where the sensor is about to reach a limit, unless the actuator is at its safe value already.
+    """
+    starts, rests = [sampler.time], [await listen(sampler, injection, rig, window)]
+    while rests[0].slope and len(rests) < _MOST_TRENDS:
+        if injection.centre != rig.actuator.safe and restless(rests[-1], rig, _COMING * window):
+            break
+        starts, rests = [*starts, sampler.time], [*rests, await listen(sampler, injection, rig, window)]
+        pace = rests[-1].slope
+        if len(rests) >= _LEAST_WINDOWS and abs(pace - rests[-_LEAST_WINDOWS].slope) <= _KEPT_PACE * abs(
+            pace
+        ):
+            break
+    return starts[-_LEAST_WINDOWS:][0], rests[-1]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from autotuner.core.errors import Trip
+from autotuner.design.time_scale import settling_time_for
 from autotuner.experiment.excitation import Exciter
 from autotuner.safety.watch import Rest
 
@@ -19,8 +20,6 @@ _GROWTH_SAMPLES = 10  # the step grows as √(1 + samples/this), so a quick plan
 _MEAN_PART = 10  # the sensor is averaged over the last tenth of the probe, which adds little lag
 _INDEPENDENT_SAMPLES = 100  # of the probe for each independent value in that mean: allows for coloured noise
 _PATIENCE_SAMPLES = 200  # after so many, half of the visible move will do
-_SETTLING_PER_ANSWER = 6  # a robust loop settles in about six apparent dead times
-_LEAST_SETTLING = 40  # samples: keeps ωc well below the tenth of the sampling rate that a rig allows
 
 
 async def probe(exciter: Exciter, rest: Rest) -> float:
@@ -35,12 +34,12 @@ async def probe(exciter: Exciter, rest: Rest) -> float:
         growth = math.sqrt(1 + len(moved) / _GROWTH_SAMPLES)
         offset = min(injection.ceiling, injection.gentle * growth * _FIRST_SHARE)
         braking = await exciter.step(offset) < 1
-        moved.append(sampler.samples[-1].sensor - rest.level)
+        moved.append(exciter.limiter.sensor - rest.level)
         recent = np.mean(moved[-1 - len(moved) // _MEAN_PART :])
         # A weak plant never moves far, but a long enough mean still shows that it answered.
         clear = _CLEAR * rest.noise / math.sqrt(1 + len(moved) / _INDEPENDENT_SAMPLES)
         if braking or abs(recent) > max(clear, shown / (1 + len(moved) / _PATIENCE_SAMPLES)):
-            return max(_LEAST_SETTLING * step, _SETTLING_PER_ANSWER * (sampler.time - began))
+            return settling_time_for(sampler.time - began, step)
     raise Trip(
         "no_response",
         f"the sensor did not answer a step of {injection.ceiling:.3g} within {longest:.3g} s: check the wiring, "

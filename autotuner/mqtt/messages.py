@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, StrictInt
 
 from autotuner.core.results.result import Failure
 from autotuner.core.rigfile.spec import Spec
-from autotuner.core.section import Section
+from autotuner.core.section import Number, Section
 
 Action = Literal["tune", "abort", "verify", "apply", "rollback", "reset"]
 CommandId = Annotated[str, Field(min_length=1, max_length=128)] | StrictInt
@@ -21,6 +21,8 @@ class Command(Section):
     action: Action
     spec: Spec | None = None
     """Keys that replace the rig file's, for this tune or verify."""
+    at: Number | None = None
+    """The sensor's value to tune at. It is refused unless the rig file names it as `sensor.operating_point`."""
 
 
 class _Said(BaseModel):

@@ -195,7 +195,8 @@ async def _serial(rig: Rig, plant: Driver, where: Where) -> AsyncIterator[_Stand
         return
     # Its watchdog leaves the actuator safe after every run, which is no point to start the next one from.
     actuator, found = rig.actuator, (await plant.read()).actuator
-    if actuator.operating_point is None and found is not None and actuator.room(found) >= actuator.amplitude:
+    where_found = actuator.amplitude and actuator.operating_point is None
+    if where_found and found is not None and actuator.room(found) >= actuator.usual_move:
         rig = rig.model_copy(update={"actuator": actuator.model_copy(update={"operating_point": found})})
     async with serve_serial(plant, safe=safe, link=where.link) as device:
         yield _StandIn(rig, device.driver_section, device.port)

@@ -48,10 +48,14 @@ def settling_time(rig: Rig) -> float:
 
 
 def made_up(rig: Rig) -> Rig:
-    """The rig on two lags and a delay that can meet its spec, and that stay within the sensor's limits."""
+    """The rig on two lags and a delay that can meet its spec, and that stay within the sensor's limits.
+
+    It starts cold where the tuner is to take it to a level.
+    """
     actuator, sensor, time = rig.actuator, rig.sensor, settling_time(rig)
     gain, slow, fast = 0.8 * sensor.span / actuator.span, 0.3 * time, 0.06 * time
     rest = actuator.min + actuator.span / 2 if actuator.operating_point is None else actuator.operating_point
+    rest = actuator.min if actuator.amplitude is None or sensor.operating_point is not None else rest
     sections = rig.model_dump(exclude_unset=True, exclude={"interlocks": True, "sensor": {"driver"}})
     sections["driver"] = {
         "kind": "sim",
@@ -61,7 +65,7 @@ def made_up(rig: Rig) -> Rig:
         "delay": 0.03 * time,
         "rest_actuator": rest,
         "rest_sensor": sensor.min + 0.1 * sensor.span + gain * (rest - actuator.min),
-        "noise": 0.002 * gain * actuator.amplitude,
+        "noise": 0.002 * gain * actuator.usual_move,
     }
     sections["controller"]["start"] = {"kp": float(f"{0.6 / gain:.3g}"), "ti": float(f"{slow:.3g}")}
     return Rig.model_validate(sections)
@@ -71,6 +75,8 @@ async def holding_gains(simulated: Rig) -> Pid:
     """`controller.start`, or else cautious gains from a tune in virtual time. Failing that, none."""
     if start := simulated.controller.start:
         return simulated.controller.pid(start.kp, start.ti, start.td)
+    if simulated.actuator.amplitude is None and simulated.sensor.operating_point is None:
+        return Pid(0, 0)
     from autotuner.run.job import Job
     from autotuner.run.tune import carry_out
     from autotuner.tuning.prediction import predict

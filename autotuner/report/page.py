@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from importlib import resources
 from importlib.metadata import version
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from autotuner.core.control.model import Model
-from autotuner.core.control.record import Record, Sample
+from autotuner.core.control.record import Record
 from autotuner.core.control.targets import TARGETS
 from autotuner.core.results.result import Result
 from autotuner.core.rigfile.secrets import without_secrets
@@ -20,13 +20,12 @@ from autotuner.report.time_plots import Loop
 from autotuner.tuning.prediction import predict
 
 _SECRET = re.compile("password|secret|token", re.IGNORECASE)  # in a plug-in's keys
-_BEFORE_THE_FIT = ("moving", "settling")
 
 
 def page(
-    result: Result, verdict: str, settings: Mapping[str, Any], samples: Sequence[Sample] | Record
+    result: Result, verdict: str, settings: Mapping[str, Any], record: Record | None, since: float = 0.0
 ) -> str:
-    """`settings` are the rig's sections as plain data."""
+    """`settings` are the rig's sections as plain data. The model is laid over the record from `since` on."""
     units = {name: str(settings.get(name, {}).get("unit", "")) for name in ("sensor", "actuator")}
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -39,7 +38,7 @@ def page(
         verdict=verdict[:1].upper() + verdict[1:],
         mood="bad" if result.controller is None or missed else "good" if result.meets_spec else "open",
         units=units,
-        pictures=list(_pictures(result, _controller_delay(settings), samples, units)),
+        pictures=list(_pictures(result, _controller_delay(settings), record, since, units)),
         settings={
             name: list(_flat(keys))
             for name, keys in without_secrets(settings).items()
@@ -50,11 +49,8 @@ def page(
 
 
 def _pictures(
-    result: Result, delay: float, samples: Sequence[Sample] | Record, units: Mapping[str, str]
+    result: Result, delay: float, record: Record | None, since: float, units: Mapping[str, str]
 ) -> Iterator[Picture]:
-    record = samples if isinstance(samples, Record) else Record.of(samples) if samples else None
-    stages = () if isinstance(samples, Record) else samples
-    since = max((sample.time for sample in stages if sample.stage in _BEFORE_THE_FIT), default=0.0)
     model = result.model
     in_loop = model.delayed(delay) if model else None
     loops = list(_loops(result, in_loop)) if in_loop else []

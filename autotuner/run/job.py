@@ -34,5 +34,6 @@ class Job:
     lock: Lock = field(init=False)
 
     def __post_init__(self) -> None:
+        self.rig.check_tunable()
         self.driver = driver_of(self.rig)
         self.lock = locked(self.driver, self.rig)

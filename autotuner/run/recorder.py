@@ -13,6 +13,8 @@ from autotuner.core.errors import Aborted, AutotunerError
 from autotuner.core.results.events import Found, Observer, Progress
 from autotuner.core.results.result import Failure, Previous, Result
 from autotuner.core.rigfile.secrets import Secrets
+from autotuner.design.findings import finding
+from autotuner.estimation.flaw import Flaw
 from autotuner.run.job import Job
 from autotuner.run.session import Session
 from autotuner.runtime.workers import compute
@@ -25,6 +27,7 @@ from autotuner.store.run import StoredRun
 from autotuner.tuning.prediction import predict_at
 
 _log = logging.getLogger(__name__)
+_USUAL_TRIAL = 2.5  # periods, for the estimate of the time left
 _FAULTS_OF_GAINS = ("oscillation", "saturation", "sensor_limit")
 
 
@@ -54,6 +57,7 @@ class Recorder(Observer):
 
     async def on(self, plant: Plant) -> Session:
         self._session = Session(plant, self._job.workers)
+        self._session.sampler.afterwards = _USUAL_TRIAL * bool(self._job.verify and not self._job.earlier)
         await self._session.read_gains(self._job.driver)
         return self._session
 
@@ -97,6 +101,8 @@ class Recorder(Observer):
             result = result.model_copy(
                 update={"plant_time": session.sampler.time, "previous": await self._previous(session)}
             )
+            if lost := session.sampler.dropouts.count:
+                result = result.with_findings(finding(Flaw("dropouts", lost), session.rig.goal))
         if archive := self._job.archive:
             if not await archive.end_trace(result.id):
                 self.warned("the history lacks part of this run's trace")

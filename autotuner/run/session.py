@@ -10,6 +10,7 @@ from autotuner.core.errors import AutotunerError, DeviceError
 from autotuner.experiment.injection import DeviceLoop, Injection, OpenLoop, OwnLoop
 from autotuner.gains.checks import decoded
 from autotuner.runtime.workers import Workers, compute
+from autotuner.safety.hold import Band
 from autotuner.safety.plant import Plant
 
 _T = TypeVar("_T")
@@ -53,12 +54,13 @@ class Session:
                 "driver.setpoint, or give controller.start = { kp, ti, td } to run one here",
             )
         centre, amplitude = self.operating_range(self.rig.actuator.operating_point)
-        await self.plant.take_actuator(centre, amplitude)
+        band = Band(centre - amplitude, centre + amplitude)
+        await self.plant.take_actuator(centre, band)
         if closed and start:
             pid = self.rig.controller.pid(start.kp, start.ti, start.td)
-            level = self.sampler.samples[-1].sensor if self.sampler.samples else self.plant.first.sensor
+            level = (self.sampler.samples.last or self.plant.first).sensor
             return OwnLoop(self.guard, self.rig, pid, level, centre, amplitude, as_described=False)
-        return OpenLoop(self.guard, centre, amplitude)
+        return OpenLoop(self.guard, centre, band)
 
     def operating_range(self, centre: float | None) -> tuple[float, float]:
         """The actuator's operating point, by default as found, and the amplitude that fits around it."""
@@ -66,18 +68,19 @@ class Session:
         centre = self.plant.found.actuator if centre is None else centre
         if centre is None:
             raise AutotunerError(
-                "no_operating_point", "the device does not tell its actuator: give actuator.operating_point"
+                "no_operating_point",
+                "the device does not tell its actuator: give --at or actuator.operating_point",
             )
-        room = self._room(centre, "give actuator.operating_point")
-        if room < actuator.amplitude * (1 - _ROUNDING):
+        room = self._room(centre, "give --at or actuator.operating_point")
+        if room < actuator.usual_move * (1 - _ROUNDING):
             self.warn(
                 f"the actuator stands at {actuator.show(centre)}, so the amplitude is only {actuator.show(room)}"
             )
-        return centre, min(room, actuator.amplitude)
+        return centre, min(room, actuator.usual_move)
 
     def _room(self, centre: float, remedy: str) -> float:
         actuator = self.rig.actuator
-        if (room := actuator.room(centre)) < _LEAST_ROOM * actuator.amplitude:
+        if (room := actuator.room(centre)) < _LEAST_ROOM * actuator.usual_move:
             raise AutotunerError(
                 "no_room",
                 f"the actuator stands at {actuator.show(centre)}, with no room to move both ways within "

@@ -11,20 +11,20 @@ from autotuner.core.control.record import Record
 from autotuner.core.errors import OutOfTime, Trip
 from autotuner.core.results.result import Result
 from autotuner.design.assessment import Knowledge, assess, final
-from autotuner.design.planning import BlockLimits
+from autotuner.design.planning import ActuatorLimits
+from autotuner.design.setpoint_tones import SetpointLimits
 from autotuner.estimation.lockin import LockIn, lock_in
 from autotuner.experiment.excitation import Exciter, Sine
-from autotuner.experiment.injection import Injection
+from autotuner.experiment.injection import OpenLoop
 from autotuner.experiment.limiter import Limiter
-from autotuner.experiment.preparation import listen, restless, settle
 from autotuner.experiment.probe import probe
+from autotuner.run.approach import Start
 from autotuner.run.session import Session
-from autotuner.safety.watch import FreezeWatch, Rest
+from autotuner.safety.watch import FreezeWatch
 
 _LOCKED = 0.012  # the lock-in's half-width, as a share of the magnitude, that is good enough
-_SAME_POINT = 0.02  # of the amplitude: a smaller move to the operating point needs no settling
-_LISTENING = 1 / 16  # periods in which the sensor's noise is measured
-_USUAL_PERIODS = 1.6  # that a run takes from there, for the first estimate of the time left
+_FIRST_TONES = 1.0  # periods, for the estimate of the time left
+_TOLERATED = 0.1  # of the sensor's room: a plant that strays less is left to itself
 _BLOCK_GROWTH = 2.5  # from one block to the next on a set-point, whose effect is known only from the last
 _QUICK_SHARE = 0.05  # of the amplitude: a PID passes a quick change with at most a dozen times its gain at ωc
 _SILENT = 0.8  # a lock-in's half-width, as a share of the magnitude, that shows no answer at all
@@ -37,74 +37,39 @@ class Tuned:
     """A result, and what a trial of its gains needs of the experiment."""
 
     result: Result
-    injection: Injection
+    start: Start
     knowledge: Knowledge
-    since: float
-    """When the record that the model rests on begins."""
-    level: float
-    """The sensor at the operating point."""
-
-
-@dataclass(frozen=True)
-class Start:
-    """The plant at rest at its operating point, in our hands."""
-
-    injection: Injection
-    since: float
-    """When it was first seen so."""
-    rest: Rest
-
-
-async def approach(session: Session) -> Start:
-    """Takes hold, goes to the operating point, waits if the plant is on the move, and measures the noise."""
-    rig, sampler, injection = session.rig, session.sampler, await session.inject()
-    before = session.plant.found.actuator
-
-    async def listened() -> Start:
-        sampler.begin("noise", _USUAL_PERIODS * sampler.period if rig.frequency else None)
-        return Start(
-            injection, sampler.time, await listen(sampler, injection, rig, _LISTENING * sampler.period)
-        )
-
-    if before is not None and abs(before - injection.centre) <= _SAME_POINT * injection.amplitude:
-        start = await listened()
-        if not restless(start.rest, rig, sampler.period):
-            return start
-    sampler.begin("settling")
-    if not await settle(sampler, injection, rig):
-        session.warn("the plant had not come to rest when the experiment began")
-    return await listened()
 
 
 async def experiment(session: Session, start: Start) -> Tuned:
     """Plays the sine and then tones, and designs."""
-    rig, sampler, injection, since, rest = (
-        session.rig,
-        session.sampler,
-        start.injection,
-        start.since,
-        start.rest,
-    )
+    rig, sampler, injection, rest = session.rig, session.sampler, start.injection, start.rest
     exciter = Exciter(sampler, session.guard, injection, Limiter(rig, injection, rest), rig)
-    frequency = rig.frequency
-    if frequency is None:
+    frequency = rig.frequency or (start.arrival and rig.spec.crossover(start.arrival.settling_time))
+    if not frequency:
         sampler.begin("probe")
         frequency = rig.spec.crossover(await probe(exciter, rest))
-        sampler.period = math.tau / frequency
+    sampler.period = math.tau / frequency
     if sampler.time_left < _LEAST_SINE * sampler.period:
         raise OutOfTime(f"tuning.max_time ({rig.tuning.max_time:g} s) left no time for the sine: allow more")
     sampler.freeze_watch = FreezeWatch(rig, rest)
-    stages = _Stages(session, exciter, since, Knowledge.at_first(rig.goal, frequency))
+    known = Knowledge.at_first(rig.goal, frequency)
+    if arrival := start.arrival:
+        known = replace(known, centre=arrival.point)
+        exciter.regulator.follow(arrival.route, sampler.time)
+        exciter.regulator.make_for_level()
+    stages = _Stages(session, exciter, start, known)
     one_point = rig.tuning.method == "de-keyser" and rig.tuning.refinement == "none"
     result = await (stages.sine_alone() if one_point and not injection.closed else stages.sine_and_tones())
     if exciter.limiter.threatened:
         session.warn("the excitation was cut back because the plant came near a limit")
-    return Tuned(result, injection, stages.known, since, rest.level)
+    result = result.model_copy(update={"operating_point": result.operating_point or start.point})
+    return Tuned(result, start, stages.known)
 
 
 class _Stages:
-    def __init__(self, session: Session, exciter: Exciter, since: float, known: Knowledge) -> None:
-        self._session, self._exciter, self._since, self.known = session, exciter, since, known
+    def __init__(self, session: Session, exciter: Exciter, start: Start, known: Knowledge) -> None:
+        self._session, self._exciter, self._start, self.known = session, exciter, start, known
         self._rig, self._sampler, self._injection = session.rig, session.sampler, exciter.injection
 
     async def sine_alone(self) -> Result:
@@ -144,18 +109,14 @@ class _Stages:
     async def sine_and_tones(self) -> Result:
         """A period of the sine, then blocks of tones for as long as they are needed."""
         sine = Sine(self._exciter, self.known.frequency)
-        self._sampler.begin("sine", 1.5 * sine.period)
+        self._sampler.begin("sine", (1 + _FIRST_TONES) * sine.period)
         await self._sine(sine, 1)
         for periods in (1.5, 2, 2.5):  # a set-point starts far gentler, and needs longer to grow
             if self._injection.closed and self._sampler.time - sine.steady_since < sine.period / 2:
                 await self._sine(sine, periods)
-        limits, silences = self._first_limits(sine), 0
+        on_setpoint, silences = self._setpoint_limits(sine) if self._injection.closed else None, 0
         while True:
-            limits = replace(
-                limits,
-                max_rate=self._max_rate,
-                sensor=None if self._injection.closed else self._exciter.limiter.sensor_limits,
-            )
+            limits = on_setpoint or self._actuator_limits()
             if (staircase := self._exciter.staircase) and staircase.spent:
                 return await self._as_it_is()
             call = partial(
@@ -169,14 +130,14 @@ class _Stages:
                 silences += 1
                 await self._insist(silences)
                 continue
-            offsets = assessment.block.offsets
-            duration = len(offsets) * limits.sample_time
-            self._sampler.begin("tones", duration)
-            await self._exciter.play(assessment.block)
-            if self._injection.closed:
-                factor = min(self._exciter.limiter.allowed(duration, 0.0) / abs(offsets).max(), _BLOCK_GROWTH)
-                quick = min(limits.quick * factor, self._injection.ceiling)
-                limits = replace(limits, quick=quick, slow=min(limits.slow * factor, self._injection.ceiling))
+            block, ceiling = assessment.block, self._injection.ceiling
+            self._sampler.begin("tones", block.duration)
+            await self._exciter.play(block)
+            if on_setpoint:
+                allowed = self._exciter.limiter.allowed(block.duration, 0.0)
+                factor = min(allowed / abs(block.offsets).max(), _BLOCK_GROWTH)
+                quick, slow = (min(size * factor, ceiling) for size in (on_setpoint.quick, on_setpoint.slow))
+                on_setpoint = replace(on_setpoint, quick=quick, slow=slow)
 
     async def _as_it_is(self) -> Result:
         self._session.warn(
@@ -186,10 +147,6 @@ class _Stages:
         if not (result := await self._session.computed(call, self._exciter.step)):
             raise self._no_response()
         return result
-
-    @property
-    def _max_rate(self) -> float:
-        return math.inf if self._injection.closed else self._session.guard.max_rate
 
     async def _sine(self, sine: Sine, periods: float) -> None:
         await sine.run(
@@ -205,21 +162,29 @@ class _Stages:
         self._sampler.begin("sine")
         await self._sine(sine, 2 if silences == 1 else 1.5)
 
-    def _first_limits(self, sine: Sine) -> BlockLimits:
-        injection, step = self._injection, self._rig.controller.sample_time
-        if injection.closed:
-            record = self._record()
-            error = record.sensor - (0 if record.setpoint is None else record.setpoint)
-            safe = (
-                _QUICK_SHARE * injection.amplitude * float(np.ptp(error) / (np.ptp(record.actuator) + TINY))
-            )
-            return BlockLimits(
-                step, sine.level, min(sine.level, max(safe, 2 * injection.gentle)), math.inf, None
-            )
-        return BlockLimits(step, injection.ceiling, injection.ceiling, self._session.guard.max_rate, None)
+    def _setpoint_limits(self, sine: Sine) -> SetpointLimits:
+        injection, record = self._injection, self._record()
+        error = record.sensor - (0 if record.setpoint is None else record.setpoint)
+        safe = _QUICK_SHARE * injection.amplitude * float(np.ptp(error) / (np.ptp(record.actuator) + TINY))
+        quick = min(sine.level, max(safe, 2 * injection.gentle))
+        return SetpointLimits(self._rig.controller.sample_time, sine.level, quick)
+
+    def _actuator_limits(self) -> ActuatorLimits:
+        assert isinstance(self._injection, OpenLoop)
+        point, arrival = self._start.point, self._start.arrival
+        chosen = arrival if self._rig.actuator.amplitude is None else None
+        return ActuatorLimits(
+            point,
+            actuator=self._injection.band,
+            amplitude=chosen.amplitude if chosen else math.inf,
+            max_rate=self._session.guard.max_rate,
+            sensor=self._exciter.limiter.sensor_limits,
+            swing=chosen.swing if chosen else math.inf,
+            tolerance=arrival.tolerance if arrival else _TOLERATED * self._rig.sensor.room(point.sensor),
+        )
 
     def _record(self) -> Record:
-        return self._injection.record(self._sampler.samples).between(self._since)
+        return self._start.record(self._sampler.samples)
 
     def _no_response(self) -> Trip:
         moved = self._record().actuator

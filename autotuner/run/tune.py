@@ -10,9 +10,10 @@ from autotuner.core.results.result import Failure, Result
 from autotuner.core.rigfile.rig import Rig
 from autotuner.core.rigfile.secrets import Secrets
 from autotuner.gains import installation
+from autotuner.run.approach import approach
 from autotuner.run.job import Job
 from autotuner.run.recorder import recorded
-from autotuner.run.stages import approach, experiment
+from autotuner.run.stages import experiment
 from autotuner.run.supervision import supervised
 from autotuner.run.verification import trial, trial_of_earlier
 from autotuner.runtime.signals import deferred_signals

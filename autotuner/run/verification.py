@@ -8,9 +8,10 @@ import numpy as np
 
 from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Record
+from autotuner.core.control.spikes import SpikeGate
 from autotuner.core.control.timing import Timing
 from autotuner.core.device.driver import Reading
-from autotuner.core.results.result import COARSEST, Result, Verification
+from autotuner.core.results.result import COARSEST, OperatingPoint, Result, Verification
 from autotuner.design.assessment import final
 from autotuner.design.trial_plan import (
     Limits,
@@ -24,8 +25,10 @@ from autotuner.design.trial_plan import (
 from autotuner.estimation.step_figures import StepFigures
 from autotuner.experiment.injection import DeviceLoop, Injection, OwnLoop
 from autotuner.experiment.trial_watch import TrialWatch
+from autotuner.run.approach import Start
 from autotuner.run.session import Session
-from autotuner.run.stages import Start, Tuned
+from autotuner.run.stages import Tuned
+from autotuner.safety.hold import Band
 from autotuner.safety.watch import FreezeWatch
 
 _MOST_STEPS = 6  # each takes two settling times, and the sixth gains less than a tenth
@@ -39,7 +42,10 @@ async def trial(session: Session, tuned: Tuned, *, step_back: bool) -> Result:
 
     With `step_back` the plant ends at its level again, as it must be for an apply.
     """
-    trials = _Trials(session, tuned.injection, tuned.level, step_back=step_back)
+    session.sampler.afterwards = 0.0
+    trials = _Trials(
+        session, tuned.start.injection, tuned.result.operating_point or tuned.start.point, step_back=step_back
+    )
     result = await trials.run(tuned.result)
     missed = result.verified
     if not missed or not missed.missed or not tuned.result.meets_spec or trials.on_device:
@@ -49,7 +55,7 @@ async def trial(session: Session, tuned: Tuned, *, step_back: bool) -> Result:
     if session.sampler.time_left <= 0:
         return result
     session.sampler.begin("design")
-    record = tuned.injection.record(session.sampler.samples).between(tuned.since)
+    record = tuned.start.record(session.sampler.samples)
     again = await session.computed(
         partial(final, record, session.rig.goal, tuned.knowledge, None, wary=True), trials.hold_still
     )
@@ -69,16 +75,18 @@ async def trial_of_earlier(session: Session, start: Start, earlier: Result) -> R
     injection, rest = start.injection, start.rest
     session.sampler.freeze_watch = FreezeWatch(session.rig, rest)
     noise = max(earlier.noise or 0.0, rest.noise if rest.liveliness else 0.0)
-    update = {"verified": None, "applied": False, "failed_gains": None, "noise": noise, "warnings": ()}
-    return await _Trials(session, injection, rest.level).run(earlier.model_copy(update=update))
+    update: dict[str, object] = {"verified": None, "applied": False, "failed_gains": None, "noise": noise}
+    update["warnings"] = tuple(finding.message for finding in earlier.findings)
+    return await _Trials(session, injection, start.point).run(earlier.model_copy(update=update))
 
 
 class _Trials:
     def __init__(
-        self, session: Session, injection: Injection, level: float, *, step_back: bool = False
+        self, session: Session, injection: Injection, point: OperatingPoint, *, step_back: bool = False
     ) -> None:
         self._session, self._rig, self._sampler = session, session.rig, session.sampler
-        self.injection, self._level, self._centre = injection, level, injection.centre
+        self.injection, self._level, self._centre = injection, point.sensor, point.actuator
+        self._gate = SpikeGate(math.inf)
         self._step_back, self._offset = step_back, 0.0
         self.on_device = False
         """Whether the device's own controller runs the trial."""
@@ -88,12 +96,16 @@ class _Trials:
             await self._sampler.step(self._act)
 
     async def _act(self, _: float, reading: Reading) -> tuple[float, float | None]:
-        return await self.injection.push(self._offset, reading)
+        return await self.injection.push(
+            self._offset, replace(reading, sensor=self._gate.see(reading.sensor))
+        )
 
     async def run(self, result: Result, number: int = 1) -> Result:
         session, pid, noise = self._session, result.controller, result.noise or 0.0
         if pid is None or result.model is None or not self._has_time(0.0) or not await self._take_hold(pid):
             return result
+        spike = min((each.size for each in result.findings if each.code == "outliers"), default=math.inf)
+        self._gate = SpikeGate(spike / 2)  # as the finding asks of the real controller
         model = result.model.delayed(self._timing.delay)
         plan = await session.computed(partial(plan_trial, model, pid, noise, self._limits), self.hold_still)
         if not self._has_time(2 * plan.settling_time + plan.duration):
@@ -200,7 +212,9 @@ class _Trials:
             return False
         await self.hold_still()
         centre, amplitude = session.operating_range(self._centre)
-        await session.plant.take_actuator(centre, amplitude, self.injection.hold)
+        await session.plant.take_actuator(
+            centre, Band(centre - amplitude, centre + amplitude), self.injection.hold
+        )
         self.injection = OwnLoop(session.guard, self._rig, pid, self._level, centre, amplitude)
         return True
 
@@ -227,14 +241,15 @@ class _Trials:
 
     async def _play(self, offset: float, duration: float, watch: TrialWatch) -> Record:
         self._offset = offset
-        actuator, first = self._rig.actuator, len(self._sampler.samples)
+        actuator, first, seen = self._rig.actuator, len(self._sampler.samples), []
 
         for _ in range(self._samples(duration)):
             sample = await self._sampler.step(self._act)
             at_limit = not actuator.min < sample.actuator < actuator.max
             saturated = self.injection.saturated if isinstance(self.injection, OwnLoop) else at_limit
-            watch.check(sample.sensor - self._level - offset, saturated)
-        return Record.of(self._sampler.samples[first:])
+            seen.append(self._gate.value)
+            watch.check(seen[-1] - self._level - offset, saturated)
+        return replace(self._sampler.samples.record(first), sensor=np.array(seen))
 
     def _samples(self, duration: float) -> int:
         """In whole periods of the controller, so that a step comes just as it reads."""

@@ -59,12 +59,12 @@ class Plant:
             return actuator.safe
         return Band(actuator.min, actuator.max).clip(self.found.actuator)
 
-    async def take_actuator(self, centre: float, amplitude: float, meanwhile: Act | None = None) -> None:
+    async def take_actuator(self, centre: float, band: Band, meanwhile: Act | None = None) -> None:
         """Puts the loop in manual without a bump, and brings the actuator to `centre` within its rate.
 
-        Once sampling has begun, `meanwhile` answers the samples that fall due while the hold is stored.
+        It is then held to `band`. Once sampling has begun, `meanwhile` answers the samples that fall due while the
+        hold is stored.
         """
-        band = Band(centre - amplitude, centre + amplitude)
         way = Band.spanning(*band, self._home, self._present())
         await self._take(replace(self.hold, mode=self.found.manual is False, actuator=way), meanwhile)
         self.guard.confine(way, way.clip(self._present()))
@@ -181,8 +181,8 @@ class Plant:
             self.warn(
                 f"the device moved its set-point from {show(before or 0)} to {show(now or 0)} during the run"
             )
-        if sampler.missed > _MOST_MISSED * len(sampler.samples):
-            self.warn(f"{sampler.missed} samples were missed: the link or this computer is too slow")
+        if (missed := sampler.missed - sampler.dropouts.count) > _MOST_MISSED * len(sampler.samples):
+            self.warn(f"{missed} samples were missed: the link or this computer is too slow")
 
 
 def is_failure(cause: BaseException | None) -> bool:

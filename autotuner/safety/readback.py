@@ -20,7 +20,7 @@ _MOST_WIDENED = 5  # times the tolerance, for a read-back that has turned out to
 
 
 def actuator_tolerance(rig: Rig) -> float:
-    return _ACTUATOR_TOLERANCE * rig.actuator.amplitude
+    return _ACTUATOR_TOLERANCE * rig.actuator.usual_move
 
 
 class Readback:

@@ -11,8 +11,9 @@ from autotuner.core.device.driver import Driver, Reading
 from autotuner.core.errors import Aborted, AutotunerError, LinkError
 from autotuner.core.results.events import Observer, Progress
 from autotuner.core.rigfile.rig import Rig
+from autotuner.safety.dropouts import DropoutWatch
 from autotuner.safety.ownership import TakenBack
-from autotuner.safety.watch import check_limits, longest_gap
+from autotuner.safety.watch import longest_gap
 
 _LEAST_READINGS = 12  # three for each quarter of the window
 _SHORTEST_LOOK = 1 / 16  # periods, as long as the look at the sensor's noise
@@ -65,11 +66,13 @@ async def wait_for_rest(
     shortest = min(period if disturbed else _SHORTEST_LOOK * period, longest / 2)
     began = answered = loop.time()
     readings, times, next_look = [first], [0.0], _LEAST_READINGS
+    dropouts = DropoutWatch(rig, first)
     while True:
         await _sleep(began + (round((loop.time() - began) / step) + 1) * step, observer, abort)
         try:
             reading = await driver.read()
-            check_limits(reading, rig, period)
+            if dropouts.rides_through(reading, period):
+                continue
         except LinkError:
             if loop.time() - answered >= max(longest_gap(rig), blind):
                 raise
@@ -119,7 +122,7 @@ def _unrest(window: Sequence[Reading], periods: float, rig: Rig) -> str | None:
     if off and limit is not None and not switched_off:
         return f"the actuator stands at its limit, {actuator.show(limit)}, with {offset}"
     share = periods * (_OFFSET_DRIFT if off and not switched_off else 1)
-    if _moves(driven, share * _ACTUATOR_DRIFT * actuator.amplitude) or _moves(
+    if _moves(driven, share * _ACTUATOR_DRIFT * actuator.usual_move) or _moves(
         sensed, share * _SENSOR_DRIFT * sensor.span
     ):
         return "the loop is still moving" + (f", with {offset}" if off else "")

@@ -4,18 +4,21 @@ import asyncio
 import math
 import sys
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
+from itertools import pairwise
 from typing import TypeVar
 
 from autotuner.core.control.record import Sample
+from autotuner.core.control.sample_log import SampleLog
 from autotuner.core.device.driver import Driver, Reading
 from autotuner.core.errors import Aborted, LinkError, OutOfTime, Trip
 from autotuner.core.results.events import Observer, Progress
 from autotuner.core.rigfile.rig import Rig
+from autotuner.safety.dropouts import DropoutWatch
 from autotuner.safety.guard import Guard
 from autotuner.safety.ownership import Ownership
-from autotuner.safety.watch import FreezeWatch, check_limits, longest_gap
+from autotuner.safety.watch import FreezeWatch, longest_gap
 
 _T = TypeVar("_T")
 Act = Callable[[float, Reading], Awaitable[tuple[float, float | None]]]
@@ -24,6 +27,7 @@ Act = Callable[[float, Reading], Awaitable[tuple[float, float | None]]]
 _OVERTIME = 3  # samples by which a stage that watches the time limit may pass it
 _LONGEST_COMPUTATION = 60.0  # seconds beyond the time limit, for the design of what was measured
 _PROGRESS_EVERY = 10
+_MOST_SHOWN = 5000  # read-backs to correct the record by: a ramp shows within a few moves
 
 
 class Sampler:
@@ -48,12 +52,15 @@ class Sampler:
         self._origin = self._due = self._answered = self._loop.time()
         self._stage, self._expected_end = "", math.inf
         self.abort = abort
-        self.samples: list[Sample] = []
+        self.samples = SampleLog()
         """For the estimate: with the actuator as the plant felt it, where the device ramps."""
-        self._shown: dict[int, float] = {}  # the actuator as read back, by the number of the sample
+        self._shown: deque[tuple[int, float]] = deque(maxlen=_MOST_SHOWN)  # sample numbers and read-backs
+        self.dropouts = DropoutWatch(rig, ownership.last)
         self.missed = 0
         self.period = rig.period
         """The plant's time scale, which every wait and limit follows: the period of ωc."""
+        self.afterwards = 0.0
+        """Periods that are expected after the experiment, and count in every estimate of the time left."""
         self.freeze_watch: FreezeWatch | None = None
 
     @property
@@ -74,6 +81,7 @@ class Sampler:
     def begin(self, stage: str, remaining: float | None = None) -> None:
         """Names the stage of the samples to come, with an estimate of the time left in the whole run."""
         self._stage, self._expected_end = stage, math.inf if remaining is None else self.time + remaining
+        self._expected_end += self.afterwards * self.period
         self._report()
 
     def wind_down(self) -> None:
@@ -118,7 +126,7 @@ class Sampler:
         self._answered, self._asleep = self._loop.time(), _time_asleep()
 
     async def _sample(self, act: Act) -> Sample | None:
-        """None while it is in doubt whether someone else has the plant."""
+        """None for a dropout, and while it is in doubt whether someone else has the plant."""
         await self._wait()
         taken = self._loop.time() - self._origin
         reading = await self._driver.read()
@@ -132,18 +140,18 @@ class Sampler:
             )
         ours = self._guard.check(reading)
         try:
-            check_limits(reading, self._rig, self.period)
+            lost = self.dropouts.rides_through(reading, self.period)
         except Trip:
             written = self._rig.actuator.safe if self._ownership.hold.actuator else reading.actuator
             self._observer.sampled(
                 Sample(taken, math.nan if written is None else written, reading.sensor, None, "trip")
             )
             raise
-        if not ours:
+        if lost or not ours:
             self._answer()
             return None
         if self._ownership.hold.actuator and reading.actuator is not None:
-            self._shown[len(self.samples)] = reading.actuator
+            self._shown.append((len(self.samples), reading.actuator))
             if self._guard.learn_ramp():
                 self._correct_record()
         before = self._guard.value
@@ -152,7 +160,7 @@ class Sampler:
         self._answered, self._asleep = read_at
         sample = Sample(taken, actuator, reading.sensor, setpoint, self._stage)
         felt = self._guard.mean_of_move(before, actuator) if self._ownership.hold.actuator else actuator
-        self.samples.append(sample if felt == actuator else replace(sample, actuator=felt))
+        self.samples.append(sample, felt)
         self._observer.sampled(sample)
         if len(self.samples) % _PROGRESS_EVERY == 0 or self._rig.controller.sample_time > 0.1:
             self._report()
@@ -162,12 +170,10 @@ class Sampler:
 
     def _correct_record(self) -> None:
         """The device has turned out to ramp, so what it showed is truer than what we wrote."""
-        for number, start in self._shown.items():
-            if (end := self._shown.get(number + 1)) is not None:
-                self.samples[number] = replace(
-                    self.samples[number], actuator=self._guard.mean_of_move(start, end)
-                )
-        self._shown = {len(self.samples): self._shown[len(self.samples)]}
+        for (number, start), (following, end) in pairwise(self._shown):
+            if following == number + 1:
+                self.samples.correct(number, self._guard.mean_of_move(start, end))
+        self._shown = deque([self._shown[-1]], _MOST_SHOWN)
 
     def _schedule(self) -> None:
         sample_time = self._rig.controller.sample_time

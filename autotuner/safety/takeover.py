@@ -12,6 +12,7 @@ from autotuner.core.rigfile.rig import Rig
 from autotuner.core.rigfile.secrets import Secrets
 from autotuner.runtime.threads import in_thread
 from autotuner.safety import preconditions
+from autotuner.safety.dropouts import MOST_WILD
 from autotuner.safety.handback import HandBack, alarm
 from autotuner.safety.hold import Band, Hold
 from autotuner.safety.hold_file import HoldFile, StoredHold
@@ -21,6 +22,8 @@ from autotuner.safety.plant import Plant, is_failure
 from autotuner.safety.rest import in_automatic, wait_for_rest
 from autotuner.safety.unfinished import holds_of
 from autotuner.safety.watch import check_limits
+
+_LONGEST_RETRY = 0.2  # seconds, so that a refusal is prompt however slow the sampling
 
 
 @asynccontextmanager
@@ -61,10 +64,11 @@ async def _fit_to_take(
         if driver.virtual_time
         else [each for each in await holds_of(driver, rig) if each.parked is not None]
     )
+    first = await _past_a_dropout(driver, rig, first)
     check_limits(first, rig, rig.period if in_automatic(rig, first) else float("inf"))
     preconditions.check_time(rig)
     began = loop.time()
-    if in_automatic(rig, first):
+    if in_automatic(rig, first) and rig.sensor.operating_point is None:  # an approach starts from anywhere
         first = await wait_for_rest(driver, rig, first, observer, abort, disturbed=bool(parked))
     waited = loop.time() - began
     preconditions.check_within_limits(rig, first)
@@ -78,6 +82,16 @@ async def _fit_to_take(
     for caution in preconditions.cautions(driver, rig, first):
         observer.warned(caution)
     return first, waited
+
+
+async def _past_a_dropout(driver: Driver, rig: Rig, reading: Reading) -> Reading:
+    """Nothing has been written, so a bad first reading may as well be tried again."""
+    for _ in range(MOST_WILD):
+        if reading.sensor_fault or rig.sensor.room(reading.sensor) >= 0:
+            break
+        await asyncio.sleep(min(rig.controller.sample_time, _LONGEST_RETRY))
+        reading = await driver.read()
+    return reading
 
 
 async def _made_safe(

@@ -106,7 +106,7 @@ def _of_the_first_release(run: StoredRun, found: Found, rig: Rig) -> StoredHold:
     band = None
     if centre is not None and not (setpoint and found.manual is None):
         way = () if found.actuator is None else (found.actuator,)
-        band = Band.spanning(centre - actuator.amplitude, centre + actuator.amplitude, *way)
+        band = Band.spanning(centre - actuator.usual_move, centre + actuator.usual_move, *way)
     return StoredHold(
         run=run.id,
         rig=rig.name,

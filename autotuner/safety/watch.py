@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from autotuner.core.control.record import Record, Sample
+from autotuner.core.control.spikes import without_spikes
 from autotuner.core.device.driver import Reading
 from autotuner.core.errors import Trip
 from autotuner.core.rigfile.rig import Rig
@@ -23,6 +24,11 @@ def check_limits(reading: Reading, rig: Rig, period: float) -> None:
     """Trips on a reading that is no number, out of range or stale, and on any interlock."""
     if reading.sensor_fault:  # a `LinkError` is a missed sample, as one from the driver is
         raise reading.sensor_fault
+    check_sensor(reading, rig)
+    check_signals(reading, rig, period)
+
+
+def check_sensor(reading: Reading, rig: Rig) -> None:
     sensor = rig.sensor
     if not math.isfinite(reading.sensor):
         raise Trip(
@@ -36,6 +42,9 @@ def check_limits(reading: Reading, rig: Rig, period: float) -> None:
             f"the sensor reads {sensor.show(reading.sensor)}, beyond sensor.{key} = {sensor.show(limit)}: "
             "check the sensor and the plant, or choose another operating point or a smaller amplitude",
         )
+
+
+def check_signals(reading: Reading, rig: Rig, period: float) -> None:
     oldest = max(5 * rig.controller.sample_time, period / 4, 1.0)
     if reading.age > oldest:
         raise Trip(
@@ -68,9 +77,9 @@ class Rest:
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        time = record.time - record.time.mean()
-        slope, level = np.polyfit(time, record.sensor, 1)
-        noise = float(np.std(record.sensor - level - slope * time, ddof=2))
+        time, sensor = record.time - record.time.mean(), without_spikes(record.sensor)
+        slope, level = np.polyfit(time, sensor, 1)
+        noise = float(np.std(sensor - level - slope * time, ddof=2))
         significant = abs(slope) * np.linalg.norm(time) > 4 * noise
         changes = np.flatnonzero(np.diff(record.sensor))
         jumps = np.diff(record.sensor)[changes]
@@ -114,7 +123,7 @@ class FreezeWatch:
         still = sample.time - self._changed
         if (
             still
-            and self._since_change.size > 1e-3 * self._rig.actuator.amplitude
+            and self._since_change.size > 1e-3 * self._rig.actuator.usual_move
             and self._frozen(still, period)
         ):
             raise Trip(

@@ -20,4 +20,4 @@ def test_a_rig_that_fails_makes_the_demo_fail():
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         shown = ended(process)
     assert shown.status == 1
-    assert [result["outcome"] for result in shown.json["results"]] == ["done", "done", "done", "failed"]
+    assert [result["outcome"] for result in shown.json["results"]] == ["done"] * 4 + ["failed"]

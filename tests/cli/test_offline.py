@@ -103,21 +103,45 @@ def test_init_writes_a_commented_file_that_loads(tmp_path, driver):
     assert run_here(arguments) == 2
 
 
+@pytest.mark.parametrize(
+    ("flags", "level", "centre", "amplitude"),
+    [
+        ("--driver tclab", 50, None, None),
+        ("--driver tclab --at 60 --amplitude 12", 60, None, 12),
+        ("--driver tclab --operating-point 30", None, 30, 20),
+        ("--driver tclab --sensor-max 45", None, 40, 20),
+        ("--driver modbus-tcp", None, None, 10),
+        ("--driver modbus-tcp --at 60", 60, None, None),
+        ("--driver modbus-tcp --operating-point 30", None, 30, 10),
+        ("--driver scpi --at 40", 40, None, None),
+        ("--driver sim --at 20", 20, None, None),
+    ],
+)
+def test_init_says_where_to_tune_in_one_way(tmp_path, flags, level, centre, amplitude):
+    assert run_here(["init", str(tmp_path / "lab.toml"), *flags.split()]) == 0
+    rig = load_rig(tmp_path / "lab.toml")
+    assert (rig.sensor.operating_point, rig.actuator.operating_point, rig.actuator.amplitude) == (
+        level,
+        centre,
+        amplitude,
+    )
+
+
 def test_init_asks_on_a_terminal_and_again_where_an_answer_is_wrong(tmp_path):
     near, far = pty.openpty()
-    actuator = ["", "", "", "", "30"]
-    answers = ["tclab", "/dev/ttyUSB7", *actuator, "45", "", "", "70", "5", "4 min", "", *actuator, "12"]
+    actuator, sensor = ["", "", "", ""], ["", "", "70"]
+    answers = ["tclab", "/dev/ttyUSB7", *actuator, *sensor, "75", "5", "4 min", "", *sensor, "65"]
     os.write(near, "\n".join([*answers, ""]).encode())
     with started("init", tmp_path / "lab.toml", stdin=far) as process:
         result = ended(process)
     os.close(near)
     os.close(far)
     rig = load_rig(tmp_path / "lab.toml")
-    assert "amplitude (45) does not fit" in result.err
+    assert "operating_point (75) must lie between" in result.err
     assert "erial port" in result.err
-    assert (rig.driver.port, rig.actuator.amplitude, rig.sensor.max, rig.spec.settling_time) == (
+    assert (rig.driver.port, rig.sensor.operating_point, rig.sensor.max, rig.spec.settling_time) == (
         "/dev/ttyUSB7",
-        12,
+        65,
         70,
         240,
     )

@@ -7,6 +7,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from autotuner.cli.commands.schema import json_schema
+from autotuner.core.rigfile.loading import shipped_dir
 from autotuner.daemon import intake
 from autotuner.mqtt.link import Message
 from tests.peers.command import run
@@ -76,6 +77,7 @@ def test_bad_commands_are_answered_and_move_nothing(tmp_path, broker, operator, 
         assert (
             code(operator.order("plc", "apply")) == code(operator.order("plc", "rollback")) == "not_allowed"
         )
+        assert code(operator.order("plc", "tune", at=60)) == "not_allowed"
         assert code(operator.order("plc", "verify")) == "no_run"
         assert code(operator.order("oven", "tune")) == "unknown_rig"
 
@@ -141,6 +143,23 @@ def test_a_trip_latches_across_a_restart_until_reset(tmp_path, broker, operator,
         assert operator.order("plc", "tune", id="once") == first
         operator.until_state("plc", "idle")
         assert operator.order("plc", "tune")["ok"]
+
+
+def test_a_command_tunes_only_at_the_level_that_the_file_names_and_its_result_has_the_findings(
+    tmp_path, broker, operator
+):
+    (tmp_path / "oven.toml").write_text(
+        (shipped_dir() / "cold-heater.toml").read_text().replace("# spike", "spike").replace("name =", "#")
+    )
+    where = ("--mqtt", broker.url, "--node", "lab")
+    with daemon(tmp_path, tmp_path / "oven.toml", "--mqtt", broker.url):
+        operator.until_state("oven", "idle")
+        refused = run("send", "oven", *where, "--at", 250, "--json").json["error"]
+        assert (refused["code"], "200 degC" in refused["message"]) == ("not_allowed", True)
+        sent = run("send", "oven", *where, "--at", 200)
+    assert "200, held by 32" in sent.out
+    assert sent.out.count("were off by about") == 1
+    assert "found outliers: " in sent.out
 
 
 def test_send_follows_a_job_and_nodes_lists_it(tmp_path, broker, operator):

@@ -124,7 +124,7 @@ def test_distortion_is_told_apart_and_warned_of():
     noisy = np.array(sensor) + 0.01 * np.random.default_rng(0).standard_normal(500)
     found = identify(Record(1.5 * np.arange(500), actuator, noisy), centred=True)
     assert error(found, Model((3.8,), (324.0, 36.0, 1.0)), np.array([0.02, 0.06, 0.15])) < 0.04
-    assert "nonlinear" in found.warnings[0]
+    assert [flaw.code for flaw in found.flaws] == ["nonlinear"]
     assert identify(recorded(PLANT), centred=True).estimate.distortion == 0
 
 

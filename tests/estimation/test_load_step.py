@@ -1,4 +1,3 @@
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -27,8 +26,7 @@ def loaded(plant, load, load_time, seed):
 
 
 def reported_onset(found):
-    said = re.search(r"a load seems to have changed (\S+) s", " ".join(found.warnings))
-    return said and float(said[1])
+    return next((flaw.detail for flaw in found.flaws if flaw.code == "load_change"), None)
 
 
 @pytest.mark.parametrize("name", PLANTS)
@@ -43,7 +41,7 @@ def test_a_load_step_is_found_whatever_the_rounding(name, load, load_time, seed)
     assert reported_onset(first) == pytest.approx(load_time + plant.delay, abs=4)
     assert len(first.estimate.model.num) == len(plant.num)  # it takes spare zeros to absorb a step
     assert error(first, plant) < 0.03
-    assert second.warnings == first.warnings
+    assert reported_onset(second) == reported_onset(first)
     assert error(second, first.estimate.model) < 1e-3
 
 

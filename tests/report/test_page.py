@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from autotuner.core.control.record import Record
-from autotuner.core.results.result import Result
+from autotuner.core.results.result import Finding, Result
 from autotuner.report.page import page
 from tests.peers import command
 from tests.peers.bench import Bench, rig_for, run
@@ -85,7 +85,7 @@ def test_a_failed_run_shows_its_cause_and_its_trace_and_no_gains(tmp_path):
         rig, Bench(rig, lambda _, time, reading: type(reading)(np.nan) if time > 30 else None)
     )
     (tmp_path / "report.html").write_text(
-        page(result, result.error.message, rig.model_dump(mode="json"), trace.samples)
+        page(result, result.error.message, rig.model_dump(mode="json"), trace.record)
     )
     seen = shown(tmp_path)
     assert ("sensor reads nan" in seen["verdict"], seen.get("gains"), seen["drawn"]) == (
@@ -109,3 +109,11 @@ def test_a_long_trace_makes_a_small_page_and_secrets_stay_out():
     html = page(Result(rig="long", outcome="aborted"), "aborted", {"driver": {"password": "hunter2"}}, record)
     assert len(html) < 1e6
     assert "hunter2" not in html
+
+
+def test_findings_are_shown_once_and_stay_text():
+    finding = Finding(code="stiction", message=f"it sticks {NAME}", size=1.5)
+    result = Result(rig="valve", outcome="failed", warnings=("another",)).with_findings(finding)
+    html = page(result, "failed", {}, None)
+    assert html.count("it sticks &lt;img") == 1
+    assert html.index("Findings") < html.index("it sticks") < html.index("Warnings") < html.index("another")

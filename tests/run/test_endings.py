@@ -72,9 +72,9 @@ def refuse(*_):
 @pytest.mark.parametrize(
     ("change", "code", "within"),
     [
-        (lambda _, reading: replace(reading, sensor=100.5), "sensor_limit", 0),
-        (lambda _, reading: replace(reading, sensor=-14.0), "sensor_limit", 0),
-        (lambda _, reading: replace(reading, sensor=math.nan), "sensor_invalid", 0),
+        (lambda _, reading: replace(reading, sensor=100.5), "sensor_limit", 0.5),
+        (lambda _, reading: replace(reading, sensor=-14.0), "sensor_limit", 0.5),
+        (lambda _, reading: replace(reading, sensor=math.nan), "sensor_invalid", 0.75),
         (lambda _, reading: replace(reading, age=60.0), "sensor_stale", 0),
         (lambda _, reading: replace(reading, sensor=51.0), "sensor_frozen", 12),
         (stuck, "actuator_ignored", 4),

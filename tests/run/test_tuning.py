@@ -44,13 +44,24 @@ def test_the_gains_deliver_the_spec_after_a_short_experiment(plant, settling_tim
     assert result.meets_spec
     assert delivered(plant, result, settling_time)
     assert result.plant_time < 5 * settling_time
-    truth = plant.response([tone.frequency for tone in result.tones])
-    inside = [
-        abs(tone.magnitude - abs(gain)) <= tone.magnitude_error
-        for tone, gain in zip(result.tones, truth, strict=True)
-    ]
-    assert len(inside) > 5
-    assert np.mean(inside) >= 0.75
+    assert len(result.tones) > 5
+
+
+def test_the_intervals_at_the_tones_hold_the_truth():
+    """One run's few tones share their errors, so the runs are pooled."""
+    inside = []
+    for seed, plant in enumerate(
+        [PLANT, Model((1.0,), (16.0, 1.6, 1.0), 1.2), Model((0.1,), (4.0, 1.0, 0.0), 2.0)] * 4
+    ):
+        result, _ = run(
+            rig_for(plant, 90 if plant.den[0] == 16 else 40, driver={"drift": 0.004, "seed": seed})
+        )
+        inside += [
+            abs(tone.magnitude - abs(plant.response(tone.frequency))) <= tone.magnitude_error
+            for tone in result.tones
+        ]
+    assert len(inside) > 60
+    assert np.mean(inside) >= 0.88
 
 
 @pytest.mark.parametrize(("load", "load_time"), [(1.5, 30), (-1.0, 70)])

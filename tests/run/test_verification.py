@@ -22,7 +22,7 @@ def tuned():
 
 
 @pytest.mark.parametrize("name", shipped_rigs())
-def test_the_three_rigs_do_on_the_plant_what_was_predicted(name):
+def test_the_shipped_rigs_do_on_the_plant_what_was_predicted(name):
     result = asyncio.run(perform(load_rig(name), verify=True))
     assert result.meets_spec
     assert result.verified.meets_spec

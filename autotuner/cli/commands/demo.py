@@ -19,7 +19,7 @@ from autotuner.mqtt.broker import Broker
 from autotuner.mqtt.messages import ONLINE, Command
 from autotuner.mqtt.topics import Topics
 
-_RIGS = ("water-tanks", "mass-spring-damper", "thermal-delay")
+_RIGS = ("water-tanks", "mass-spring-damper", "thermal-delay", "cold-heater")
 _TOPICS = Topics("demo")
 
 
@@ -28,7 +28,7 @@ def register(app: typer.Typer) -> None:
 
 
 def demo(as_json: output.JsonFlag = False) -> None:
-    """Through an embedded broker and a daemon, tune the three shipped rigs, and a heater over Modbus TCP."""
+    """Through an embedded broker and a daemon, tune the shipped rigs, and a heater over Modbus TCP."""
     rigs = [load_rig(shipped_dir() / f"{name}.toml") for name in _RIGS]
     with tempfile.TemporaryDirectory() as folder:
         os.environ["AUTOTUNER_STATE_DIR"] = folder  # the user's history and latches stay as they are

@@ -87,7 +87,7 @@ def design(
     result = result.model_copy(update={"warnings": (response.guesses if response else ()) + result.warnings})
     alternatives = comparison.compare(estimate, goal, points)
     remember(result, settings := controller.settings(goal))
-    if problem := write_report(report, result, settings, ()):
+    if problem := write_report(report, result, settings, None):
         output.warn(problem)
     if as_json:
         output.print_json(dict(result) | {"comparison": alternatives})

@@ -9,7 +9,15 @@ import typer
 
 from autotuner.cli import output
 from autotuner.cli.flag_groups import flag_group
-from autotuner.cli.rig_form import QUESTIONS, Question, RigForm, Template, serial_ports
+from autotuner.cli.rig_form import (
+    BY_THE_ACTUATOR,
+    LEVEL,
+    QUESTIONS,
+    Question,
+    RigForm,
+    Template,
+    serial_ports,
+)
 from autotuner.core.errors import UsageError
 from autotuner.core.rigfile.loading import parse_rig
 
@@ -88,6 +96,8 @@ def _asked(form: RigForm, given: dict[Question, object], path: Path, ports: list
     questions = [one for one in form.questions if one not in given]
     while True:
         for one in questions:
+            if one in BY_THE_ACTUATOR and LEVEL in answers:
+                continue
             default = answers.get(one, ports[0][0] if one.name == "port" and ports else form.default(one))
             hint = " (empty to leave it out)" if default is None else ""
             if text := typer.prompt(

@@ -7,7 +7,7 @@ import typer
 
 from autotuner.cli import output
 from autotuner.cli.past_run import RunArgument, past_run
-from autotuner.cli.report_flag import check_report, write_report
+from autotuner.cli.report_flag import Shown, check_report, write_report
 from autotuner.core.errors import AutotunerError
 from autotuner.store.history import History
 
@@ -30,7 +30,7 @@ def report(
         samples = history.samples(run.id)
     path = path or Path(f"report-{run.id}.html")
     check_report(path, named)
-    if problem := write_report(path, result, run.settings, samples):
+    if problem := write_report(path, result, run.settings, Shown(samples)):
         raise AutotunerError("write_failed", problem)
     if as_json:
         output.print_json({"run": run.id, "report": str(path)})

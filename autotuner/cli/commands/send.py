@@ -8,7 +8,7 @@ import typer
 
 from autotuner.cli import output
 from autotuner.cli.broker_flags import Mqtt, with_mqtt
-from autotuner.cli.overrides import Overrides, with_overrides
+from autotuner.cli.overrides import AtFlag, Overrides, with_overrides
 from autotuner.cli.progress import ProgressLine
 from autotuner.cli.summary import finish
 from autotuner.core.errors import AutotunerError
@@ -27,6 +27,7 @@ def send(
     mqtt: Mqtt,
     overrides: Overrides,
     action: Annotated[Action, typer.Argument(help="What the daemon is to do.")] = "tune",
+    at: AtFlag = None,
     detach: Annotated[bool, typer.Option("--detach", help="End with the reply; do not follow.")] = False,
     as_json: output.JsonFlag = False,
 ) -> None:
@@ -42,7 +43,7 @@ def send(
             raise AutotunerError(reply.error.code, reply.error.message)
         return reply
 
-    reply = order(action=action, spec=overrides.spec or None)
+    reply = order(action=action, spec=overrides.spec or None, at=at)
     if detach or action not in ("tune", "verify") or not reply.run:
         if as_json:
             output.print_json(reply)

@@ -9,14 +9,13 @@ import typer
 
 from autotuner.cli import output
 from autotuner.cli.broker_flags import Mqtt, with_mqtt
-from autotuner.cli.overrides import Overrides, RigArgument, with_overrides
+from autotuner.cli.overrides import AtFlag, Overrides, RigArgument, with_overrides
 from autotuner.cli.progress import ProgressLine
-from autotuner.cli.report_flag import ReportFlag, check_report, write_report
+from autotuner.cli.report_flag import ReportFlag, Shown, check_report, write_report
 from autotuner.cli.signals import run_until_stopped
 from autotuner.cli.summary import finish
 from autotuner.cli.trace import TraceFile
 from autotuner.cli.unblocked import unblocked_stderr
-from autotuner.core.control.record import Sample
 from autotuner.core.errors import UsageError
 from autotuner.core.results.events import Observer
 from autotuner.core.results.result import Result
@@ -34,6 +33,7 @@ def tune(
     source: RigArgument,
     overrides: Overrides,
     mqtt: Mqtt,
+    at: AtFlag = None,
     trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every sample as CSV.")] = None,
     verify: Annotated[bool, typer.Option("--verify", help="Try the gains with a step on the plant.")] = False,
     apply: Annotated[bool, typer.Option("--apply", help="Write the gains to the device.")] = False,
@@ -42,30 +42,21 @@ def tune(
     as_json: output.JsonFlag = False,
 ) -> None:
     """Experiment on a rig, and find the PID that meets its spec."""
-    rig = load_rig(source, spec=overrides.spec, tuning=overrides.tuning)
+    rig = load_rig(source, spec=overrides.spec, tuning=overrides.tuning, at=at)
+    rig.check_tunable()
     if force and not apply:
         raise UsageError("bad_call", "--force goes with --apply")
     if trace and trace.resolve() == Path(source).resolve():
         raise UsageError("bad_call", f"--trace: {trace} is the rig file")
     check_report(report, source, trace)
-    samples = _Samples() if report else None
+    samples = Shown() if report else None
     with TraceFile(trace) if trace else nullcontext() as trace_file:
         result = _run(rig, [trace_file, samples], verify=verify, apply=apply, force=force)
     result = _with_warning(result, trace_file.problem if trace_file else None)
     result = _with_warning(result, asyncio.run(_publish(result, rig, mqtt)))
     if samples:
-        result = _with_warning(
-            result, write_report(report, result, rig.model_dump(mode="json"), samples.seen)
-        )
+        result = _with_warning(result, write_report(report, result, rig.model_dump(mode="json"), samples))
     finish(result, rig, as_json=as_json)
-
-
-class _Samples(Observer):
-    def __init__(self) -> None:
-        self.seen: list[Sample] = []
-
-    def sampled(self, sample: Sample) -> None:
-        self.seen.append(sample)
 
 
 def _run(rig: Rig, observers: list[Observer | None], **options: bool) -> Result:

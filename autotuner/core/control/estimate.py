@@ -54,6 +54,8 @@ class Estimate:
     """At `frequency`, the gain of a resonance that no candidate has and the noise could still hide."""
     distortion: float = 0.0
     """The share of the sensor's movement that was nonlinear."""
+    at_rest: bool = False
+    """Whether the record agrees with a plant that was at rest before it, and does not drift."""
 
     @classmethod
     def exact(cls, model: Model, noise: float = 0.0) -> Self:
@@ -71,6 +73,19 @@ class Estimate:
             for each in self.candidates
         )
         return replace(self, candidates=tuple(candidates))
+
+    def narrowed(self, share: float) -> Self:
+        """The best model alone, with that share of its region."""
+        best = self.candidates[0]
+
+        def nearer(nudged: Model) -> Model:
+            num, den = (
+                tuple(map(float, centre + share * np.subtract(moved, centre)))
+                for centre, moved in ((best.model.num, nudged.num), (best.model.den, nudged.den))
+            )
+            return Model(num, den, best.model.delay + share * (nudged.delay - best.model.delay))
+
+        return replace(self, candidates=(Candidate(best.model, tuple(map(nearer, best.nudged))),))
 
     def unseen_at(self, frequency: Floats) -> Floats:
         return np.asarray(np.interp(frequency, self.frequency, self.unseen), dtype=float)

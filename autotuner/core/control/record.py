@@ -30,6 +30,8 @@ class Record:
     sensor: Floats
     setpoint: Floats | None = None
     """Given if the loop was closed throughout, so that sensor noise reached the actuator."""
+    lead_in: float = 0.0
+    """Seconds at the start in which the sensor still answers moves from before it, and so tells nothing."""
 
     @classmethod
     def of(cls, samples: Sequence[Sample]) -> Self:

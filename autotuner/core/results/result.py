@@ -102,6 +102,23 @@ class Verification(_Part):
         return self.conclusive and not self.meets_spec
 
 
+class Finding(_Part):
+    """Something that is wrong with the rig."""
+
+    code: str
+    message: str
+    """What it is, and what to do. The warnings have it too."""
+    size: float
+    """In the rig's units."""
+
+
+class OperatingPoint(_Part):
+    """Where the gains hold."""
+
+    actuator: float
+    sensor: float
+
+
 class Previous(_Part):
     """The gains that ran the loop before, and what they do on the same model."""
 
@@ -127,6 +144,7 @@ class Result(_Part):
     refine: str | None = None
     noise: float | None = None
     """The sensor's noise, as a standard deviation."""
+    operating_point: OperatingPoint | None = None
     point: Point | None = None
     """The plant at ωc."""
     tones: tuple[Point, ...] = ()
@@ -148,7 +166,20 @@ class Result(_Part):
     """The gains whose trial on the plant failed in this run, by a miss or a trip."""
     applied: bool = False
     """Whether `controller` was written to the device."""
+    findings: tuple[Finding, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    @property
+    def other_warnings(self) -> list[str]:
+        """Those that are not findings."""
+        found = {finding.message for finding in self.findings}
+        return [warning for warning in self.warnings if warning not in found]
+
+    def with_findings(self, *findings: Finding) -> Self:
+        messages = (finding.message for finding in findings)
+        return self.model_copy(
+            update={"findings": (*self.findings, *findings), "warnings": (*self.warnings, *messages)}
+        )
 
     def after(self, later: Iterable["Result"]) -> Self:
         """With the verdict that these later runs leave: a trial that has failed its gains counts against them."""

@@ -19,6 +19,8 @@ class Goal:
     """The actuator's range, of which `spec.actuator_noise` is a share."""
     series: bool = False
     """Whether the controller has the series form, which cannot hold ti < 4·td."""
+    actuator_unit: str = ""
+    sensor_unit: str = ""
 
     def noise_gain_limit(self, noise: float) -> float:
         """The most rms actuator movement per rms sensor noise."""

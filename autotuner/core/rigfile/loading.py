@@ -23,13 +23,16 @@ def load_rig(
     *,
     spec: Mapping[str, object] | None = None,
     tuning: Mapping[str, object] | None = None,
+    at: float | None = None,
 ) -> Rig:
-    """Reads a rig file, or the shipped rig of that name. `spec` and `tuning` replace keys of those sections.
+    """Reads a rig file, or the shipped rig of that name. `spec` and `tuning` replace keys of those sections,
+    and `at` replaces `sensor.operating_point`.
 
     Raises `UsageError`, naming the file and the key, if anything is wrong.
     """
     path = _locate(os.fspath(source))
-    return parse_rig(_text(path), path, spec=spec, tuning=tuning)
+    sensor = None if at is None else {"operating_point": at}
+    return parse_rig(_text(path), path, spec=spec, tuning=tuning, sensor=sensor)
 
 
 def parse_rig(text: str, path: Path, **changes: Mapping[str, object] | None) -> Rig:

@@ -13,6 +13,7 @@ from autotuner.core.device.driver import Driver, DriverSettings
 from autotuner.core.device.gain_store import GainStore
 from autotuner.core.device.plugins import create_driver, driver_class
 from autotuner.core.device.split import exclusive_place
+from autotuner.core.errors import UsageError
 from autotuner.core.rigfile.controller import Controller
 from autotuner.core.rigfile.description import Description
 from autotuner.core.rigfile.goal import Goal
@@ -21,6 +22,7 @@ from autotuner.core.rigfile.tuning import Tuning
 from autotuner.core.section import Number, Positive, Section
 
 SAMPLES_PER_PERIOD = 10  # with fewer, the hold distorts the sine and no PID can cross over there
+_USUAL_AMPLITUDE = 0.1  # of the actuator's span
 _GUESSED_PERIOD = 100  # samples: how fast a loop is usually sampled beside its crossover
 
 
@@ -48,6 +50,10 @@ class _Range(Section):
     def span(self) -> float:
         return self.max - self.min
 
+    def room(self, centre: float) -> float:
+        """How far it can go both ways from `centre`."""
+        return min(centre - self.min, self.max - centre)
+
     def show(self, value: float) -> str:
         """The value with its unit, for messages."""
         return f"{value:.6g} {self.unit}".strip()
@@ -56,8 +62,19 @@ class _Range(Section):
 class Sensor(_Range):
     """Outside min..max the run trips."""
 
+    operating_point: Number | None = None
+    """Tune at this value: the tuner takes the plant there, and finds the actuator's value itself."""
     driver: _DriverSection | None = None
     """A driver of its own, with the keys of `[driver]`. It only reads, and `[driver]` then needs no sensor."""
+
+    @model_validator(mode="after")
+    def _inside(self) -> Self:
+        if self.operating_point is not None and self.room(self.operating_point) <= 0:
+            raise ValueError(
+                f"operating_point ({self.operating_point:g}) must lie between min and max "
+                f"({self.min:g}..{self.max:g}), with room to move both ways"
+            )
+        return self
 
 
 class Actuator(_Range):
@@ -66,9 +83,9 @@ class Actuator(_Range):
     safe: Number
     """Written after a trip."""
     operating_point: Number | None = None
-    """By default the value found on the device."""
-    amplitude: Positive
-    """The experiment stays within operating_point ± amplitude."""
+    """By default the value found on the device. `sensor.operating_point` goes before it."""
+    amplitude: Positive | None = None
+    """The experiment stays within the operating point ± this. With `sensor.operating_point` the tuner can choose."""
     max_rate: Positive | None = None
     """Per second."""
 
@@ -80,16 +97,17 @@ class Actuator(_Range):
                 raise ValueError(f"{key} ({value:g}) must lie within {limits}")
         centre = self.operating_point
         room = self.span / 2 if centre is None else self.room(centre)
-        if self.amplitude > room * (1 + 1e-9):
+        if self.amplitude and self.amplitude > room * (1 + 1e-9):
             around = "" if centre is None else f" around operating_point {centre:g}"
             raise ValueError(
                 f"amplitude ({self.amplitude:g}) does not fit {limits}{around}: at most {room:g}"
             )
         return self
 
-    def room(self, centre: float) -> float:
-        """How far the actuator can go both ways from `centre`."""
-        return min(centre - self.min, self.max - centre)
+    @property
+    def usual_move(self) -> float:
+        """What tolerances are a share of: the amplitude, or one that is usual where the tuner chooses it."""
+        return self.amplitude or _USUAL_AMPLITUDE * self.span
 
 
 class Interlock(Section):
@@ -139,6 +157,11 @@ class Rig(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self._check_sample_time()
+        if self.sensor.operating_point is not None and self.tuning.experiment == "closed-loop":
+            raise ValueError(
+                "sensor.operating_point: a closed-loop experiment is made where the running loop stands: "
+                "put its set-point there and leave this out, or tune in open loop"
+            )
         own = self.sensor.driver
         if key := (own or self.driver).missing_for("sensor"):
             if own:
@@ -190,6 +213,15 @@ class Rig(Section):
             except ValueError as error:
                 raise ValueError(f"actuator.{key}: {error}") from error
 
+    def check_tunable(self) -> None:
+        """A file with only limits is enough for all but a run."""
+        if self.actuator.amplitude is None and self.sensor.operating_point is None:
+            raise UsageError(
+                "bad_rig",
+                f"{self.name}: say where to tune: give --at or sensor.operating_point, or else "
+                "actuator.amplitude to tune where the plant stands",
+            )
+
     def description(self, registers: GainFormat) -> Description:
         """How the controller keeps its gains in those registers."""
         return Description(registers, self.controller.target, self.actuator.unit, self.actuator.span)
@@ -224,7 +256,8 @@ class Rig(Section):
     def goal(self) -> Goal:
         store = create_driver(self.driver).gains
         series = self.controller.target == "series" or (store is not None and store.format.form == "series")
-        return Goal(self.spec, self.controller, self.tuning, self.actuator.span, series)
+        units = self.actuator.unit, self.sensor.unit
+        return Goal(self.spec, self.controller, self.tuning, self.actuator.span, series, *units)
 
     @property
     def frequency(self) -> float | None:

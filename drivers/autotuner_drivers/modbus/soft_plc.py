@@ -15,6 +15,8 @@ from autotuner.core.rigfile.rig import Interlock, Rig
 from autotuner_drivers.modbus.register import Register, Table
 from autotuner_drivers.modbus.settings import ModbusSettings
 
+_MOST_DROPOUTS = 10  # in a row, that are read past for a first set-point
+
 
 class SoftPlc:
     """`tell` hears what happens.
@@ -48,6 +50,8 @@ class SoftPlc:
     async def start(self, pid: Pid) -> None:
         """In automatic, holding the open plant where it stands."""
         reading = await self._plant.read()
+        for _ in range(_MOST_DROPOUTS):
+            reading = reading if math.isfinite(reading.sensor) else await self._plant.read()
         self._sensor = self._setpoint = reading.sensor
         await self._drive(reading.actuator or 0.0)
         self._set(self._map.setpoint, self._setpoint)
@@ -104,8 +108,9 @@ class SoftPlc:
             self._set(status, status.manual if manual else off)
 
     async def sense(self) -> None:
-        self._sensor = (await self._plant.read()).sensor
-        self._set(self._map.sensor, self._sensor)
+        sensor = (await self._plant.read()).sensor
+        self._sensor = sensor if math.isfinite(sensor) else self._sensor  # its PID passes over a dropout
+        self._set(self._map.sensor, sensor)
 
     async def _control(self) -> None:
         if (pid := self._gains()) != self._pid:
