@@ -31,12 +31,16 @@ class Tail:
     at_rest: bool = False
 
 
+def with_a_tail(shape: Shape, samples: int) -> list[Shape]:
+    """The starts for a fit to a record of that length, the quicker pair first."""
+    poles = (np.r_[shape.free_poles, -rate / samples] for rate in _RATES)
+    return [Shape.with_poles(each, shape.zeros + 1, shape.delay, shape.integrating) for each in poles]
+
+
 def slow_tails(problem: OutputError, best: Fit) -> list[Tail]:
-    shape, rested = best.shape, _after_rest(problem)
+    rested = _after_rest(problem)
     tails: list[Tail] = []
-    for rate in _RATES:
-        poles = np.r_[shape.free_poles, -rate / len(problem.data)]
-        start = Shape.with_poles(poles, shape.zeros + 1, shape.delay, shape.integrating)
+    for start in with_a_tail(best.shape, len(problem.data)):
         tail = Tail(problem, _fitted(problem, start))
         fit, padded = _fitted(rested, start), len(rested.data) > len(problem.data)
         if fit.cost - tail.fit.cost < (_AT_REST if padded else _NO_DRIFT) * problem.variance(tail.fit):

@@ -8,8 +8,10 @@ import numpy as np
 from autotuner.estimation.actuator_faults import Fault, Screen, around, candidates
 from autotuner.estimation.curve import Curve
 from autotuner.estimation.flaw import Flaw
+from autotuner.estimation.output_error import OutputError
 from autotuner.estimation.search import Search
 from autotuner.estimation.shape import Shape
+from autotuner.estimation.slow_tail import with_a_tail
 from autotuner.estimation.strategy import best_weighted, main_fits, overall_score, thorough_search
 
 # These are in units of the information criterion.
@@ -30,7 +32,10 @@ class Worn:
 
 
 def behind_a_curve(first: Search, earlier: Sequence[Shape]) -> Search:
-    """A thorough search from a `first` one. A curve is kept only if it is still needed once a load is allowed for."""
+    """A thorough search from a `first` one.
+
+    A curve is kept only if it is still needed once a load is allowed for, and a slow tail: it can stand in for either.
+    """
     return _confirmed(_straightened(first, earlier), first, earlier)
 
 
@@ -38,8 +43,16 @@ def _confirmed(curved: Search, first: Search, earlier: Sequence[Shape]) -> Searc
     search = thorough_search(curved, earlier, centred=True)
     if curved is first:
         return search
-    straight = Search.from_shapes(search.problem.on(first.problem.data), [search.ranked()[0].shape])
-    needed = overall_score(straight) > overall_score(search) + _SUSPECT
+    straight, shape = search.problem.on(first.problem.data), search.ranked()[0].shape
+    tailed = with_a_tail(shape, len(straight.data))
+
+    def score(problem: OutputError, shapes: list[Shape]) -> float:
+        return overall_score(Search.from_shapes(problem, shapes))
+
+    needed = (
+        score(straight, [shape]) > overall_score(search) + _SUSPECT
+        and score(straight, tailed) > score(search.problem, tailed) + _SUSPECT
+    )
     return search if needed else thorough_search(first, earlier, centred=True)
 
 

@@ -86,5 +86,11 @@ def test_a_slow_tail_gets_no_false_promise(index):
     assert not field.tuned(field_cases.tailed(12, index)).outcome.false_claim
 
 
+@pytest.mark.parametrize("index", [30, 58])
+def test_a_slow_tail_is_not_taken_for_a_curved_actuator(index):
+    """On these a curve fits a short record better than the plant without its tail, and then hides the tail."""
+    assert field.tuned(field_cases.tailed(7, index)).certified
+
+
 def test_every_finding_is_described():
     assert [code for code in _MESSAGES if f"`{code}`" not in text("findings")] == []
