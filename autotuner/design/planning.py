@@ -18,12 +18,14 @@ from autotuner.design.holding import feedback_for, holding_offsets
 from autotuner.design.pulses import pulse_widths
 from autotuner.design.route import Route
 from autotuner.design.tones import Band, Block
+from autotuner.tuning.sampled import integral_sign
 
 _SLOW_TONES = (0.45, 0.9, 1.5, 2.5)  # times the reference frequency
 _PHASES = 8
 _HARMONICS = (1, 3, 5)  # that a nearly square tone has, and that count as measured
 _DRIVE = 3.0  # of the slow tone into its limits: the ramps that are left show what the values between them do
 _HOLDING_SHARE = 0.6  # of the reach, that holding the level may take from the tones
+_FAR = 0.7  # of the way from the level to where the sensor may be planned to go
 _PULSE_SHARE = 0.5  # of the time on the nearer side, that pulses may take
 _LEAST_SIDE = 0.03  # of the amplitude
 _LEAST_STEPS = 16
@@ -85,6 +87,11 @@ def plan_on_actuator(
     price = limits.tolerance / (high - low)
     holding = holding_offsets(record, model, point, limits.reach, 2 * count * step, band.reference, price)
     base = np.interp(np.arange(2 * count) * len(holding) / (2 * count), np.arange(len(holding)), holding)
+    error = float(record.sensor[-1]) - point.sensor
+    if abs(error) > _FAR * abs(limits.sensor[error > 0] - point.sensor):
+        # A young model may expect a swing back that never comes, and must not begin by pushing further out.
+        early = base[: round(1 / band.reference / step)]
+        early[early * error * integral_sign(model) > 0] = 0.0
     mean = float(np.clip(base[:count].mean(), _HOLDING_SHARE * low, _HOLDING_SHARE * high))
     low, high = low - mean, high - mean
 

@@ -31,6 +31,7 @@ class Exciter:
     ) -> None:
         self.sampler, self.injection, self.limiter, self.rig = sampler, injection, limiter, rig
         self.guard, self.regulator = guard, Regulator(rig.controller.sample_time, injection.centre)
+        self._largest = 0.0
         self.staircase = Staircase(guard) if isinstance(injection, DeviceLoop) else None
         if self.staircase:
             self.staircase.pace_sine(sampler.period)
@@ -38,6 +39,10 @@ class Exciter:
     async def step(self, offset: float = 0.0) -> float:
         """Takes one sample with this offset; gives the brake's factor for the next."""
         offset = self.staircase.step(offset, self.sampler.time) if self.staircase else offset
+        self._largest = max(self._largest, abs(offset))
+        # Silence does not stop a plant that coasts, and feedback from a wrong model may be too weak to.
+        if against := self.limiter.runaway * self.regulator.action:
+            offset = -against * self._largest
 
         async def act(time: float, reading: Reading) -> tuple[float, float | None]:
             holding = self.regulator.actuator(time, reading.sensor) - self.injection.centre

@@ -92,6 +92,14 @@ class Limiter:
         """The range that the next excitation should be planned to keep the sensor in."""
         return self._channels[0].bounds(PLANNED_SHARE)
 
+    @property
+    def runaway(self) -> float:
+        """1 if the sensor is past its planned share and would soon coast through its upper limit, −1 for the lower, else 0."""
+        sensor = self._channels[0]
+        way, limit = (1.0, sensor.high) if sensor.quick > sensor.origin else (-1.0, sensor.low)
+        near = way * (sensor.quick - sensor.origin) > PLANNED_SHARE * way * (limit - sensor.origin)
+        return way if near and way * (sensor.ahead(FAR_LOOKAHEAD) - limit) > 0 else 0.0
+
     def rearm(self) -> None:
         """Draws the braking lines anew, so that a signal which was left past one can be brought back."""
         for channel in self._channels:

@@ -24,6 +24,9 @@ _MOST_TRENDS = 16  # windows: the plant's quicker lags have died away by then
 _COMING = 2.5  # windows, in which `restless` allows a quarter of the way to the limit
 _KEPT_PACE = 0.15  # by which the slope may change over two windows
 _SLOWING = 0.7  # of the last window's move, that the next must be under for a plant to be coming to rest
+_MOST_COASTING = (
+    0.7  # of the way from where it was found to the limit: taking hold of an unknown plant needs room too
+)
 
 
 class Settling(Enum):
@@ -43,8 +46,21 @@ async def listen(sampler: Sampler, injection: Injection, rig: Rig, duration: flo
 
 def restless(rest: Rest, rig: Rig, period: float) -> bool:
     """Whether the sensor's trend alone would take it far towards a limit during an experiment."""
-    distance = rig.sensor.max - rest.level if rest.slope > 0 else rest.level - rig.sensor.min
-    return abs(rest.slope) * period > _MOST_DRIFT * distance
+    return abs(rest.slope) * period > _MOST_DRIFT * abs(_limit_ahead(rest, rig) - rest.level)
+
+
+def _stops(rests: list[Rest], rig: Rig, window: float) -> bool:
+    """Whether the sensor slows down quickly, or enough to come to rest well short of its limit."""
+    first, earlier, later = rests[0], *rests[-2:]
+    kept = later.slope / earlier.slope if earlier.slope else 0.0
+    if not _SLOWING <= kept < 1:
+        return kept < 1
+    end, limit = later.level + later.slope * window * kept / (1 - kept), _limit_ahead(later, rig)
+    return abs(end - first.level) < _MOST_COASTING * abs(limit - first.level)
+
+
+def _limit_ahead(rest: Rest, rig: Rig) -> float:
+    return rig.sensor.max if rest.slope > 0 else rig.sensor.min
 
 
 async def settle(sampler: Sampler, injection: Injection, rig: Rig, *, can_hold: bool) -> Settling:
@@ -68,8 +84,7 @@ async def settle(sampler: Sampler, injection: Injection, rig: Rig, *, can_hold: 
             and not restless(rests[-1], rig, sampler.period)
         ):
             return Settling.SETTLED
-        slowing = rests[-1].slope * rests[-2].slope < _SLOWING * rests[-2].slope ** 2 or not rests[-2].slope
-        if can_hold and not slowing and restless(rests[-1], rig, sampler.period):
+        if can_hold and restless(rests[-1], rig, sampler.period) and not _stops(rests, rig, window):
             return Settling.RUNS_ON
     return Settling.UNSETTLED
 

@@ -18,6 +18,11 @@ class Regulator:
         self.deviation = 0.0
         """From the course, smoothed."""
 
+    @property
+    def action(self) -> float:
+        """1 if the sensor rises with the actuator, −1 if it falls, 0 until there is a route."""
+        return math.copysign(1.0, self._route.feedback.gain) if self._route else 0.0
+
     def follow(self, route: Route, start: float) -> None:
         self._route, self._start, self._on_course = route, start, True
         self._spike_filter, self._sensor = None, float(route.course[0])

@@ -66,6 +66,27 @@ def test_tones_end_early_when_the_plant_leaves_its_expected_course():
     assert abs(trace.record.sensor - REST).max() < 40
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("fault", [{"deadzone": 1.1}, {"deadzone": 2}, {"stiction": 1.5}, {"backlash": 2}])
+def test_a_plant_that_a_worn_actuator_has_set_coasting_is_stopped(fault, sign):
+    """The fault hides the first lobe and unbalances the next, and the first model is far off."""
+    plant = Model((sign * 164.0,), (2500.0, 100.0, 1.0), 1.0)
+    result, trace = run(rig_for(plant, 31, 0.16, driver=fault, tuning={"max_time": 65}))
+    assert result.outcome == "done", result.error
+    assert 0 < trace.record.sensor.min() < trace.record.sensor.max() < 100
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("kick", [1, 2, 3, 4])
+def test_a_plant_that_is_found_coasting_is_kept_from_its_limits(kick, sign):
+    """The gentler ones stop by themselves, and the others have to be pushed back."""
+    plant = Model((280.0,), (12_000.0, 250.0, 1.0), 1.0)
+    earlier = {"earlier_actuator": REST + sign * kick, "earlier_time": 8}
+    rig = rig_for(plant, driver=earlier, tuning={"max_time": 200})
+    _, trace = run(rig, Bench(rig, manual=True))
+    assert abs(trace.record.sensor - REST).max() < 49
+
+
 def test_the_amplitude_gives_way_to_an_actuator_found_near_its_limit():
     result, trace = run(rig_for(driver={"rest_actuator": 96}))
     assert "the amplitude is only 4" in result.warnings[0]

@@ -17,6 +17,8 @@ from autotuner.estimation.first_model import FirstModel
 
 _GROWTH = (1.4, 3.0)  # times the move that the plant has answered for
 _COASTING = 1.5  # lags for which the sensor is taken to keep its pace
+_FRESH = 0.25  # settling times, at most, over which that pace is measured
+_PUSH_BACK = 2.0  # so that it has the size of the largest move so far halfway to the limit
 _STEPS, _MOVES = 160, 30  # of the plan
 _SMOOTH = 0.3  # the price of a move of the actuator, by what it does to the sensor
 _USUAL_TRIES = 9  # legs in which a plant that is as modelled arrives
@@ -80,8 +82,9 @@ def wary_reach(
     record: Record, known: FirstModel, to: Destination, lag: float, reach: tuple[float, float]
 ) -> tuple[float, float]:
     """For a model that is not proven: whatever it says, the actuator pushes no harder on a sensor that will pass
-    its level as it goes, and eases off where that would take it far towards a limit."""
-    (low, high), (slope, sensor) = reach, trend(record, lag)
+    its level as it goes, and eases off where that would take it far towards a limit. Once past the level on such
+    a course, it pushes back by more the further the sensor has gone: easing off does not stop two integrators."""
+    (low, high), (slope, sensor) = reach, trend(record, min(lag, _FRESH * (to.settling_time or math.inf)))
     coast = _COASTING * lag * slope
     beyond = (sensor + coast - to.level) * np.sign(slope)
     if beyond < CLEAR * to.noise:
@@ -90,6 +93,8 @@ def wary_reach(
     most = now + pushing * FIRST_STAIR * to.span
     if to.overruns(sensor, slope, _COASTING * lag):
         eased = to.start + (now - to.start) * np.clip((to.level - sensor) / coast, 0, 1)
+        gone = max(0.0, (sensor - to.level) / (to.sensor[slope > 0] - to.level))
+        eased -= pushing * min(1.0, _PUSH_BACK * gone) * abs(record.actuator - to.start).max()
         most = pushing * min(pushing * now, pushing * float(eased))
     least = FIRST_STAIR * to.span / 10  # a plan needs some range
     return (
