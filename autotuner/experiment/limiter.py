@@ -94,7 +94,7 @@ class Limiter:
 
     @property
     def runaway(self) -> float:
-        """1 if the sensor is past its planned share and would soon coast through its upper limit, −1 for the lower, else 0."""
+        """1 or −1 if the sensor is past its planned share, and would soon coast through its upper or lower limit."""
         sensor = self._channels[0]
         way, limit = (1.0, sensor.high) if sensor.quick > sensor.origin else (-1.0, sensor.low)
         near = way * (sensor.quick - sensor.origin) > PLANNED_SHARE * way * (limit - sensor.origin)

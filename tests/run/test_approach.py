@@ -243,6 +243,10 @@ def test_an_integrator_under_load_is_held_within_its_amplitude(load, load_time):
     assert result.model.response(0.1) == pytest.approx(plant.response(0.1), rel=0.04)
 
 
+def test_a_plant_that_runs_on_like_two_integrators_is_pushed_back_from_its_limits():
+    assert not field.tuned(field_cases.troubled(7, 71)).past_a_limit
+
+
 def test_a_load_that_the_amplitude_cannot_hold_ends_safe():
     rig = rig_for(Model((0.1,), (5.0, 1.0, 0.0), 2.0), driver={"load": 15})
     result, _ = run(rig, bench := Bench(rig, manual=True))
