@@ -39,14 +39,15 @@ class Exciter:
     async def step(self, offset: float = 0.0) -> float:
         """Takes one sample with this offset; gives the brake's factor for the next."""
         offset = self.staircase.step(offset, self.sampler.time) if self.staircase else offset
-        self._largest = max(self._largest, abs(offset))
-        # Silence does not stop a plant that coasts, and feedback from a wrong model may be too weak to.
-        if against := self.limiter.runaway * self.regulator.action:
-            offset = -against * self._largest
 
         async def act(time: float, reading: Reading) -> tuple[float, float | None]:
             holding = self.regulator.actuator(time, reading.sensor) - self.injection.centre
-            return await self.injection.push(offset + holding, reading)
+            self._largest = max(self._largest, abs(offset + holding))
+            # Silence does not stop a plant that coasts, and a plan from a wrong model may push it on.
+            outward = self.limiter.runaway * self.regulator.action
+            return await self.injection.push(
+                -outward * self._largest if outward else offset + holding, reading
+            )
 
         factor = self.limiter.see(await self.sampler.step(act), offset, self.sampler.period)
         if factor < 1 and self.staircase:

@@ -67,7 +67,7 @@ def test_tones_end_early_when_the_plant_leaves_its_expected_course():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("fault", [{"deadzone": 1.1}, {"deadzone": 2}, {"stiction": 1.5}, {"backlash": 2}])
+@pytest.mark.parametrize("fault", [{"deadzone": 1.1}, {"deadzone": 2}, {"stiction": 1.5}, {"backlash": 3}])
 def test_a_plant_that_a_worn_actuator_has_set_coasting_is_stopped(fault, sign):
     """The fault hides the first lobe and unbalances the next, and the first model is far off."""
     plant = Model((sign * 164.0,), (2500.0, 100.0, 1.0), 1.0)
