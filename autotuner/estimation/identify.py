@@ -26,7 +26,7 @@ from autotuner.estimation.wear import behind_a_curve, behind_a_fault
 
 CONFIDENCE = 2.8
 """Standard deviations to the edge of a confidence region."""
-_TAIL_CONFIDENCE = 1.6  # the same for a slow tail, which most plants do not have
+_TAIL_CONFIDENCE = 2.0  # the same for a slow tail, which most plants do not have
 _RIVAL_SCORE = 7.0  # a shape this far behind the best is ruled out
 _MOST_RIVALS = 3
 _NONLINEAR = 0.05  # distortion beyond this share of the sensor's movement earns a warning
