@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import struct
+import tomllib
 from dataclasses import replace
 
 import pytest
@@ -226,7 +227,8 @@ def test_tune_verifies_applies_and_compares_with_the_old_gains(plc, tmp_path):
     assert (ended.status, result["applied"], result["verified"]["meets_spec"]) == (0, True, True), ended.err
     assert plc.gains == pytest.approx([result["controller"][key] for key in ("kp", "ti", "td")], rel=1e-6)
     assert result["previous"]["predicted"]["load_iae"] > 2 * result["predicted"]["load_iae"]
-    assert f"kp = {result['controller']['kp']:.4f}"[:-1] in command.run("export", path).out
+    exported = tomllib.loads(command.run("export", path).out)
+    assert exported["kp"] == pytest.approx(result["controller"]["kp"], rel=1e-5)
 
 
 def test_apply_without_gain_registers_is_refused_before_the_experiment(plc, tmp_path):

@@ -113,7 +113,12 @@ def test_a_whole_tune_at_a_slower_sample_time_holds_in_the_target(name):
     )
     result, _ = run(rig)
     assert result.meets_spec
-    check(HOT_END, result, rig.controller, name)
+    # The prediction is for the fitted plant: on the true one a swing may pass the edge of the band, within the spec.
+    made = check((result.model, sample_time, settling_time), result, rig.controller, name)
+    law = LAWS[name](made.text, Site(SPAN, SENSOR_SPAN, result.sample_time, 10))
+    overshoot, settled = step_in(law, plant, settling_time, 0.02 * SPAN / result.controller.kp)
+    assert overshoot == pytest.approx(made.predicted.overshoot, abs=2)
+    assert settled <= settling_time
 
 
 def test_the_note_on_an_interacting_series_controller_is_true():
