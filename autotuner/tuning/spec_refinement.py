@@ -28,8 +28,8 @@ _PATIENCE = 14  # trials without a gain, after which the solver is only rattling
 _DIFFERENCE = 1e-5
 _PARTS = 6  # peaks in different parts of a curve are separate constraints, which keeps each one smooth
 # A lobe that just fits the band settles far later if the plant is a little outside its region. So a design
-# keeps these shares of the band in reserve, as far as that costs no more than this share of its integral gain.
-_RESERVES, _RESERVE_PRICE = (0.25, 0.5), 0.1
+# keeps the largest of these shares of the band in reserve that costs no more than this share of its integral gain.
+_RESERVES, _RESERVE_PRICE = (0.1, 0.25, 0.5), 0.1
 _LATER = np.array([1.0, 1.15, 1.4, 1.8, 2.4])
 
 
@@ -115,13 +115,16 @@ def across_uncertainty(estimate: Estimate, goal: Goal, hoped: Outlook) -> Design
     if best is None or not best.reaches(asked):
         return best
     least = (1 - _RESERVE_PRICE) * abs(best.pid.ki)
-    for reserve in _RESERVES:
+
+    def keeping(reserve: float, start: Design) -> Design | None:
         problem.reserve = reserve
-        wary = problem.solve(_gains(best.pid))
-        if wary is None or not wary.reaches(asked) or abs(wary.pid.ki) < least:
-            break
-        best = wary
-    return best
+        wary = problem.solve(_gains(start.pid))
+        return wary if wary and wary.reaches(asked) and abs(wary.pid.ki) >= least else None
+
+    small, usual, large = _RESERVES
+    if wary := keeping(usual, best):
+        return keeping(large, wary) or wary
+    return keeping(small, best) or best
 
 
 def _is_exact(estimate: Estimate) -> bool:

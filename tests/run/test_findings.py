@@ -86,6 +86,11 @@ def test_a_slow_tail_gets_no_false_promise(index):
     assert not field.tuned(field_cases.tailed(12, index)).outcome.false_claim
 
 
+@pytest.mark.parametrize(("seed", "index"), [(8, 194), (9, 4)])
+def test_a_tail_at_the_edge_of_its_region_gets_no_false_promise(seed, index):
+    assert field.tuned(field_cases.tailed(seed, index)).certified
+
+
 @pytest.mark.parametrize("index", [30, 58])
 def test_a_slow_tail_is_not_taken_for_a_curved_actuator(index):
     """On these a curve fits a short record better than the plant without its tail, and then hides the tail."""
