@@ -31,7 +31,7 @@ class Exciter:
     ) -> None:
         self.sampler, self.injection, self.limiter, self.rig = sampler, injection, limiter, rig
         self.guard, self.regulator = guard, Regulator(rig.controller.sample_time, injection.centre)
-        self._largest = 0.0
+        self._largest = self._presumed_action = 0.0
         self.staircase = Staircase(guard) if isinstance(injection, DeviceLoop) else None
         if self.staircase:
             self.staircase.pace_sine(sampler.period)
@@ -43,16 +43,24 @@ class Exciter:
         async def act(time: float, reading: Reading) -> tuple[float, float | None]:
             holding = self.regulator.actuator(time, reading.sensor) - self.injection.centre
             self._largest = max(self._largest, abs(offset + holding))
-            # Silence does not stop a plant that coasts, and a plan from a wrong model may push it on.
-            outward = self.limiter.runaway * self.regulator.action
-            return await self.injection.push(
-                -outward * self._largest if outward else offset + holding, reading
-            )
+            return await self.injection.push(-self._outward() * self._largest or offset + holding, reading)
 
         factor = self.limiter.see(await self.sampler.step(act), offset, self.sampler.period)
         if factor < 1 and self.staircase:
             self.staircase.brake()
         return factor
+
+    def _outward(self) -> float:
+        """The way of the actuator that drives a runaway on, or 0 without one.
+
+        Silence does not stop a plant that coasts, and a plan from a wrong model may push it on. Before there is a
+        model, the runaway is put down to the excitation: were it not that, silence would end in a trip as well.
+        """
+        if self.regulator.action or self.injection.closed:
+            return self.limiter.runaway * self.regulator.action
+        way, pushed = self.limiter.gathers(self.sampler.period)
+        self._presumed_action = self._presumed_action or way * pushed
+        return (way or self.limiter.runaway) * self._presumed_action
 
     async def play(self, block: Block) -> None:
         """Ends early if the sensor strays from its course towards a limit: the plan rested on a wrong model.
@@ -92,8 +100,7 @@ class Sine:
             if injection.closed
             else min(injection.ceiling, _RATE_SHARE * max_rate / frequency)
         )
-        known = injection.gentle == injection.ceiling
-        self._gentle = min(injection.gentle, self._ceiling if known else _FIRST_SHARE * self._ceiling)
+        self._gentle = min(injection.gentle, self._ceiling * (1 if injection.chosen else _FIRST_SHARE))
         self.steady_since = exciter.sampler.time
         self.start = self.steady_since - _RAMP_START * self.period  # it is silent up to its first ramp
         self._before = self.level = 0.0

@@ -19,6 +19,7 @@ from autotuner.safety.guard import Guard
 from autotuner.safety.hold import Band
 
 _LOPSIDED = 1 / 3  # of the larger reach: a sine may be clipped on one side to get this large
+_GENTLE = 1 / 4  # of the room: a plant may answer four times more strongly than its owner thought
 
 
 class Injection(ABC):
@@ -33,6 +34,8 @@ class Injection(ABC):
     gentle: float
     """An offset small enough to try on a plant that is not known yet."""
     closed = False
+    chosen = False
+    """Whether the ceiling was chosen for this plant, from a model of it."""
 
     @abstractmethod
     async def push(self, offset: float, reading: Reading) -> tuple[float, float | None]:
@@ -54,7 +57,7 @@ class OpenLoop(Injection):
         self._guard, self.centre, self.band = guard, centre, band
         near, far = sorted(min(abs(end - centre), chosen or math.inf) for end in band)
         self.amplitude, self.ceiling = near, max(near, _LOPSIDED * far)
-        self.gentle = self.ceiling if chosen else self.ceiling / 4
+        self.chosen, self.gentle = bool(chosen), self.ceiling * (1 if chosen else _GENTLE)
 
     async def push(self, offset: float, reading: Reading) -> tuple[float, None]:
         return await self._guard.write(self.centre + offset), None
@@ -69,7 +72,7 @@ class _ClosedLoop(Injection):
         self.gentle = self.ceiling / 100
         if pid and pid.kp:
             derivative = pid.c * pid.td / (pid.filter_time + rig.controller.sample_time)
-            self.gentle = min(self.ceiling / 4, amplitude / 4 / abs(pid.kp * (1 + derivative)))
+            self.gentle = _GENTLE * min(self.ceiling, amplitude / abs(pid.kp * (1 + derivative)))
 
 
 class DeviceLoop(_ClosedLoop):

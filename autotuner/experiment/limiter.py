@@ -29,6 +29,8 @@ _TRAIL_SAMPLES = 2000  # in a period at most: the quickest tone has some fifteen
 _HARD_BRAKE = 0.5  # each sample past a braking line at least halves the excitation
 _OFF_COURSE = 0.03  # of the range between the braking lines: less is a good model's usual error
 _OFF_COURSE_NOISE = 2  # standard deviations of one sample, which is many of a running mean
+_GATHERING = 1 / 8  # periods: a sine's answer does not gather pace away from its rest for two of these
+_LEAST_START = 0.1  # of the later move: after less, it may be the first of an answer that was delayed
 _STIRRED = 8  # standard deviations: the range of some thousand samples of white noise stays below this
 
 
@@ -55,6 +57,11 @@ class _Channel(_Trend):
     low: float
     high: float
     lines: tuple[float, float] = (-math.inf, math.inf)
+
+    @property
+    def side(self) -> tuple[float, float]:
+        """1 if it is above its origin and −1 if below, and how far from the origin the limit on that side is."""
+        return (1.0, self.high - self.origin) if self.quick > self.origin else (-1.0, self.origin - self.low)
 
     def bounds(self, share: float) -> tuple[float, float]:
         """That share of the way from the origin, or a smaller one of what is left if the signal is past that."""
@@ -83,8 +90,8 @@ class Limiter:
         """The last reading, without spikes."""
         self.lookahead = LOOKAHEAD
         """How far ahead the brake looks, in periods."""
-        self.threatened = 0.0
-        """1 if the brake last acted for an upper limit, −1 for a lower one, 0 if it never has."""
+        self.braked = False
+        """Whether the brake has ever acted."""
         self.rearm()
 
     @property
@@ -96,9 +103,26 @@ class Limiter:
     def runaway(self) -> float:
         """1 or −1 if the sensor is past its planned share, and would soon coast through its upper or lower limit."""
         sensor = self._channels[0]
-        way, limit = (1.0, sensor.high) if sensor.quick > sensor.origin else (-1.0, sensor.low)
-        near = way * (sensor.quick - sensor.origin) > PLANNED_SHARE * way * (limit - sensor.origin)
-        return way if near and way * (sensor.ahead(FAR_LOOKAHEAD) - limit) > 0 else 0.0
+        way, room = sensor.side
+        return self._heading if way * (sensor.quick - sensor.origin) > PLANNED_SHARE * room else 0.0
+
+    @property
+    def _heading(self) -> float:
+        sensor = self._channels[0]
+        way, room = sensor.side
+        return way if way * (sensor.ahead(FAR_LOOKAHEAD) - sensor.origin) > room else 0.0
+
+    def gathers(self, period: float) -> tuple[float, float]:
+        """The way in which the sensor gathers pace towards a limit, if it does, and that of the offset meanwhile."""
+        if not (way := self._heading):
+            return 0.0, 0.0
+        time, offset, sensor, _ = np.array(self._trail).T
+        marks = time[-1] - _GATHERING * period * np.array([2, 1, 0])
+        levels = way * (np.interp(marks, time, sensor) - self._channels[0].origin)
+        earlier, later = np.diff(levels)
+        if _LEAST_START * later < earlier < later and levels[1] > 0:
+            return way, float(np.sign(offset[time >= marks[0]].sum()))
+        return 0.0, 0.0
 
     def rearm(self) -> None:
         """Draws the braking lines anew, so that a signal which was left past one can be brought back."""
@@ -120,7 +144,7 @@ class Limiter:
             forecast = channel.ahead(self.lookahead)
             low, high = channel.lines
             if not (low < forecast < high and low < value < high):
-                alarm, self.threatened = True, 1.0 if max(forecast, value) >= high else -1.0
+                alarm = self.braked = True
         low, high = self._channels[0].lines
         if not low < sample.sensor < high:  # a resonance builds up too fast for the trend to show
             return min(_HARD_BRAKE, 1 - follow)

@@ -61,7 +61,7 @@ async def experiment(session: Session, start: Start) -> Tuned:
     stages = _Stages(session, exciter, start, known)
     one_point = rig.tuning.method == "de-keyser" and rig.tuning.refinement == "none"
     result = await (stages.sine_alone() if one_point and not injection.closed else stages.sine_and_tones())
-    if exciter.limiter.threatened:
+    if exciter.limiter.braked:
         session.warn("the excitation was cut back because the plant came near a limit")
     result = result.model_copy(update={"operating_point": result.operating_point or start.point})
     return Tuned(result, start, stages.known)

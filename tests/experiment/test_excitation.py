@@ -87,6 +87,17 @@ def test_a_plant_that_is_found_coasting_is_kept_from_its_limits(kick, sign):
     assert abs(trace.record.sensor - REST).max() < 49
 
 
+@pytest.mark.parametrize("action", [1, -1])
+@pytest.mark.parametrize("load", [-1.7, -1.9])
+def test_a_plant_that_runs_away_under_the_sine_is_stopped_before_its_action_is_known(load, action):
+    """The load hides the first lobe, and adds to the second."""
+    plant = Model((action * 164.0,), (2500.0, 100.0, 1.0), 1.0)
+    rig = rig_for(plant, 31, 0.16, driver={"load": load, "load_time": 8}, tuning={"max_time": 65})
+    result, trace = run(rig)
+    assert result.outcome == "done", result.error
+    assert 0 < trace.record.sensor.min() < trace.record.sensor.max() < 100
+
+
 def test_the_amplitude_gives_way_to_an_actuator_found_near_its_limit():
     result, trace = run(rig_for(driver={"rest_actuator": 96}))
     assert "the amplitude is only 4" in result.warnings[0]
