@@ -1,8 +1,8 @@
 """Everyday faults, cold rigs and slow tails: specs met, honesty, time and travel, beside Klipper's relay test.
 
-    python -m benchmarks.field [troubles] [rigs] [tails] [--count N] [--seed 1] [--only TEXT]
+    python -m benchmarks.field [troubles] [rigs] [tails] [moves] [ranges] [--count N] [--seed 1] [--only TEXT]
 
-Every case is drawn at random, and judged on its true plant for small signals.
+Every case is drawn at random, and judged on its true plant: for small signals, or by the move itself.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import math
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from unittest.mock import patch
 
@@ -22,13 +22,14 @@ import numpy as np
 from autotuner.cli.output import table
 from autotuner.core.control.pid import Pid
 from autotuner.core.results.events import Observer
+from autotuner.core.results.result import Result
 from autotuner.run.job import Job
 from autotuner.run.tune import carry_out
 from benchmarks.batch import Outcome, judged
 from benchmarks.field_cases import GROUPS, WEAR, FieldCase
 from benchmarks.relay import klipper_tune
 
-COUNTS = {"troubles": 90, "rigs": 44, "tails": 200}
+COUNTS = {"troubles": 90, "rigs": 44, "tails": 200, "moves": 44, "ranges": 44}
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,22 @@ def row_of(field: FieldCase, plant: Watched, commands: list[float], outcome: Out
     )
 
 
+def _judged(field: FieldCase, result: Result, spent: float, began: float) -> Outcome:
+    claimed, pid = bool(result.meets_spec), result.controller
+    outcome = judged(field.case, pid, claimed, spent, began)
+    if not (field.delivers and pid):
+        return outcome
+    met = field.delivers(result)
+    gain = pid.ki / field.case.reference.ki if met else math.nan
+    return replace(outcome, met=met, false_claim=claimed and not met, gain=gain)
+
+
 def tuned(field: FieldCase, verbose: bool = False) -> Row:
     plant, commands, began = Watched(field.plant()), Commands(), time.process_time()
     with patch("autotuner_drivers.sim._simulate", return_value=field.bench(plant)):
         result = asyncio.run(carry_out(Job(field.rig, observer=commands))).result
     spent = (result.plant_time or 0.0) - field.approach
-    outcome = judged(field.case, result.controller, bool(result.meets_spec), spent, began)
+    outcome = _judged(field, result, spent, began)
     named = {each.code: each.size for each in result.findings if each.code in WEAR}
     present = {code: size for code in WEAR if (size := getattr(field.rig.driver, code))}
     right = named.keys() == present.keys() and all(0.5 <= named[code] / present[code] <= 2 for code in named)
@@ -107,7 +118,7 @@ def relayed(field: FieldCase) -> Row:
     pid, spent, commands = klipper_tune(
         field.rig, field.bench(plant), math.copysign(1, field.case.reference.kp)
     )
-    outcome = judged(field.case, pid, False, spent - field.approach, began)
+    outcome = _judged(field, Result(rig=None, outcome="done", controller=pid), spent - field.approach, began)
     return row_of(field, plant, commands, outcome, certified=False)
 
 
@@ -115,7 +126,7 @@ def attempt(group: str, seed: int, only: str, index: int) -> list[Row]:
     field = GROUPS[group](seed, index)
     if only not in field.case.name:
         return []
-    return [tuned(field, bool(only)), *([relayed(field)] if group == "rigs" else [])]
+    return [tuned(field, bool(only)), *([relayed(field)] if group in ("rigs", "moves") else [])]
 
 
 def line(name: str, rows: tuple[Row, ...]) -> list[str]:

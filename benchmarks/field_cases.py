@@ -8,10 +8,14 @@ from functools import partial
 import numpy as np
 
 from autotuner.core.control.estimate import Estimate
+from autotuner.core.control.pid import Pid
+from autotuner.core.results.result import Result
 from autotuner.core.rigfile.goal import Goal
 from autotuner.core.rigfile.rig import Rig
+from autotuner.core.rigfile.spec import Spec
 from autotuner.tuning.spec_refinement import refine_to_spec
 from autotuner_drivers.sim import on_the_bench
+from benchmarks.across_levels import best_move, delivers
 from benchmarks.batch import rig_of
 from benchmarks.field_plants import KINDS, Draw
 from benchmarks.plants import Case, case, process_batch, slow_tail
@@ -36,6 +40,8 @@ class FieldCase:
     plant: Callable[[], Plant]
     approach: float = 0.0
     """Seconds that the actuator at its limit needs to reach the level."""
+    delivers: Callable[[Result], bool] | None = None
+    """The judge of a spec that is not about small steps at one level."""
 
     def bench(self, plant: Plant) -> Simulation:
         return on_the_bench(plant, self.rig.driver)
@@ -153,4 +159,51 @@ def cold(seed: int, index: int) -> FieldCase:
     return FieldCase(one, rig, draw, steps * one.controller.sample_time)
 
 
-GROUPS: dict[str, Callable[[int, int], FieldCase]] = {"troubles": troubled, "rigs": cold, "tails": tailed}
+def _with_spec(field: FieldCase, reference: Pid, **keys: object) -> FieldCase:
+    """A slow refresh is left out, since the judge's loop reads the physics itself."""
+    sections = field.rig.model_dump(exclude_unset=True)
+    sections["spec"] |= keys
+    sections["driver"].pop("refresh", None)
+    rig = Rig.model_validate(sections)
+    one = replace(field.case, plant=field.plant().linear(), spec=rig.spec, reference=reference)
+    return replace(field, case=one, rig=rig, delivers=partial(delivers, field.plant(), rig))
+
+
+def move(seed: int, index: int) -> FieldCase:
+    """A cold rig, with the spec asked of the move to its level: a quarter to a half slower than the quickest."""
+    field, rng = cold(seed, index), np.random.default_rng([seed, index, 2])
+    physics, overshoot = field.plant(), float(rng.choice((1, 2, 5)))
+    plant = Estimate.exact(physics.linear(), field.rig.driver.noise)
+    goal = Goal(Spec(overshoot=overshoot, max_sensitivity=1.6), field.rig.controller, actuator_span=100)
+    guess = field.approach + field.case.spec.settling_time
+    while (quickest := best_move(physics, plant, goal, guess)[1]) == math.inf:
+        guess *= 3
+    spec = Spec(overshoot=overshoot, settling_time=rng.uniform(1.25, 1.5) * quickest)
+    reference, _ = best_move(physics, plant, replace(goal, spec=spec), spec.settling_time)
+    start = float(physics.output)
+    return _with_spec(
+        field, reference, overshoot=overshoot, settling_time=spec.settling_time, step_from=start
+    )
+
+
+def ranged(seed: int, index: int) -> FieldCase:
+    """A cold rig, with the spec asked from a third of the way to its level, to as far beyond as it can well go."""
+    field = cold(seed, index)
+    physics, sensor, spec = field.plant(), field.rig.sensor, field.rig.spec
+    way = physics.level - physics.output
+    limits = (sensor.max if way > 0 else sensor.min), physics.steady(90.0)[-1]
+    beyond = max(0.0, 0.6 * min((limit - physics.level) / way for limit in limits))
+    ends = sorted(float(physics.level + share * way) for share in (-2 / 3, beyond))
+    goal = Goal(Spec(overshoot=spec.overshoot, max_sensitivity=1.6), field.rig.controller, actuator_span=100)
+    plants = [
+        Estimate.exact(physics.linear(level), field.rig.driver.noise) for level in (*ends, physics.level)
+    ]
+    slowest = max(refine_to_spec(plant, goal, 4 / spec.settling_time, None).settling_time for plant in plants)
+    asked = Spec(overshoot=spec.overshoot, settling_time=max(spec.settling_time, 1.5 * slowest))
+    reference = refine_to_spec(plants[-1], replace(goal, spec=asked), 4 / asked.settling_time, None).pid
+    return _with_spec(field, reference, settling_time=asked.settling_time, range=ends)
+
+
+GROUPS: dict[str, Callable[[int, int], FieldCase]] = {
+    "troubles": troubled, "rigs": cold, "tails": tailed, "moves": move, "ranges": ranged,
+}  # fmt: skip

@@ -31,7 +31,7 @@ class Physics(Plant):
         self.draw()
         super().__init__(self.rest_actuator)
         self._state = np.array(self.steady(self.rest_actuator))
-        self._longest_step = 0.3 / max(abs(self.linear().poles)) / self.time_scale
+        self.longest_step = 0.3 / max(abs(self.linear().poles)) / self.time_scale
         self._time, self._input = 0.0, self.rest_actuator
         self._on_the_way: deque[tuple[float, float]] = deque()
 
@@ -52,12 +52,13 @@ class Physics(Plant):
     def output(self) -> float:
         return float(self._state[-1])
 
-    def holding(self) -> float:
-        return float(brentq(lambda actuator: self.steady(actuator)[-1] - self.level, 0, 100))
+    def holding(self, level: float) -> float:
+        return float(brentq(lambda actuator: self.steady(actuator)[-1] - level, 0, 100))
 
-    def linear(self) -> Model:
-        """For small signals at the level."""
-        point = np.r_[self.steady(self.holding()), self.holding()]
+    def linear(self, level: float | None = None) -> Model:
+        """For small signals at a level, by default its own."""
+        holding = self.holding(self.level if level is None else level)
+        point = np.r_[self.steady(holding), holding]
         slopes = np.array([
             np.subtract(self.rates((point + nudge)[:-1], (point + nudge)[-1]), self.rates(point[:-1], point[-1]))
             for nudge in _NUDGE * np.eye(len(point))
@@ -72,7 +73,7 @@ class Physics(Plant):
             while self._on_the_way and self._on_the_way[0][0] <= self._time:
                 self._input = self._on_the_way.popleft()[1]
             until = min(
-                end, self._time + self._longest_step, self._on_the_way[0][0] if self._on_the_way else end
+                end, self._time + self.longest_step, self._on_the_way[0][0] if self._on_the_way else end
             )
             half = self._state + (until - self._time) / 2 * np.array(self.rates(self._state, self._input))
             self._state = self._state + (until - self._time) * np.array(self.rates(half, self._input))
@@ -174,7 +175,7 @@ class Tank(Physics):
 
     def rates(self, state, actuator):
         pump, level, shown = state
-        rise = 2 * self.level / self.slow * (pump / self.flow - math.sqrt(max(level, 0) / self.level))
+        rise = 2 * self.level / self.slow * (pump / self.flow - np.sqrt(np.maximum(level, 0) / self.level))
         return (actuator - pump) / self.pump, rise, (level - shown) / self.probe
 
     def steady(self, actuator):
@@ -199,7 +200,7 @@ class Fan(Physics):
     def _drag(self, speed: float) -> float:
         share = speed / self.level
         air = (1 - self.squared) * share + self.squared * share * abs(share)
-        return self.friction * math.tanh(100 * share) + self.needed * air
+        return self.friction * np.tanh(100 * share) + self.needed * air
 
     def rates(self, state, actuator):
         torque, speed, shown = state
@@ -230,7 +231,7 @@ class Arm(Physics):
 
     def rates(self, state, actuator):
         speed, turning, angle = state
-        lift = math.degrees(self.thrust * (speed / 100) ** 2 - math.sin(math.radians(angle)))
+        lift = np.degrees(self.thrust * (speed / 100) ** 2 - np.sin(np.radians(angle)))
         return (actuator - speed) / self.drive, lift - 2 * self.damping * turning, turning
 
     def steady(self, actuator):
@@ -256,7 +257,7 @@ class Dosing(Physics):
         return (actuator - dose) / self.slow, (self.steady(dose)[-1] - shown) / self.probe
 
     def steady(self, actuator):
-        return actuator, 7 + math.asinh((actuator - self.neutral) / self.buffer)
+        return actuator, 7 + np.arcsinh((actuator - self.neutral) / self.buffer)
 
 
 @dataclass(frozen=True)

@@ -156,9 +156,7 @@ def _obstacles(rig: Rig, last: Reading, link: LinkFigures) -> Iterator[Problem]:
         preconditions.check_time(rig)
     except AutotunerError as error:
         yield Problem(error.code, error.message, [])
-    where_found = (
-        actuator.amplitude and actuator.operating_point is None and rig.sensor.operating_point is None
-    )
+    where_found = actuator.amplitude and actuator.operating_point is None and rig.level is None
     if where_found and rig.tuning.experiment != "closed-loop":
         remedy = ["sensor.operating_point, or else actuator.operating_point, is missing"]
         if last.actuator is None:
@@ -172,7 +170,7 @@ def _doubts(rig: Rig, checkup: Checkup, survey: Survey) -> Iterator[str]:
     sample_time, link, sensor = rig.controller.sample_time, checkup.link, checkup.sensor
     if link and link.round_trip <= sample_time < link.fastest_sample_time:
         yield f"samples may be missed: controller.sample_time is under {link.fastest_sample_time:.3g} s"
-    if rig.actuator.amplitude is None and rig.sensor.operating_point is None:
+    if rig.actuator.amplitude is None and rig.level is None:
         yield "the file does not say where to tune, so a tune will need --at"
     if survey.misses:
         yield f"{len(survey.misses)} readings failed, the last with: {survey.misses[-1]}"

@@ -14,17 +14,21 @@ from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Record
 from autotuner.core.results.result import OperatingPoint, Result
 from autotuner.core.rigfile.goal import Goal
-from autotuner.design.conclusion import Conclusion, Draft, conclude, draft, finish, likeliest
+from autotuner.design.at_level import AtLevel
+from autotuner.design.conclusion import Conclusion
 from autotuner.design.findings import with_flaws
 from autotuner.design.holding import holding_offsets
+from autotuner.design.move import Move, for_small_steps
 from autotuner.design.planning import ActuatorLimits, plan_on_actuator
 from autotuner.design.pulses import is_held_back
 from autotuner.design.setpoint_tones import SetpointLimits, plan_on_setpoint
+from autotuner.design.small_steps import SmallSteps
 from autotuner.design.tones import Band, Block
+from autotuner.estimation.across_levels import Setting, across_levels
 from autotuner.estimation.identify import Identified, identify
 from autotuner.estimation.shape import Shape
 from autotuner.tuning.prediction import controller_response
-from autotuner.tuning.spec_refinement import Design, Outlook
+from autotuner.tuning.spec_refinement import Design
 
 TIME_LIMIT = 12
 """Settling times, the spec's or the plant's own if that is longer."""
@@ -36,6 +40,7 @@ _RULING_OUT = 1.5  # the shortest record that can rule a spec out, in settling t
 _APART = 0.12  # between the logarithms of two tones that are both reported
 _HOLDING = 4.0  # settling times over which the value that holds the level is found
 _FIRST_LOOK = 3.2  # settling times of record: after fewer, most plants' tails are still in doubt
+_BEFORE_VISITS = 3.0  # settling times at the operating point of a range, which the first look has
 _FIRST_TONES = 1.2  # settling times, at least
 
 
@@ -49,16 +54,24 @@ class Knowledge:
     tones: tuple[float, ...] = ()
     """Those played after the sine."""
     shapes: tuple[Shape, ...] = ()
-    lead: Outlook | None = None
-    """Where the next design may start."""
+    designer: SmallSteps | Move | None = None
+    """Of the last look, where the next may start."""
+    identified: Identified | None = None
+    """At the last look, where visits to a range are to follow."""
     centre: OperatingPoint | None = None
     """Where the tuner holds the plant, if it was told the sensor's value and has to find the actuator's."""
 
     @classmethod
-    def at_first(cls, goal: Goal, frequency: float) -> "Knowledge":
-        reference = 4 / goal.spec.settling_time if goal.spec.settling_time else frequency
+    def at_first(cls, goal: Goal, frequency: float, settling_time: float | None) -> "Knowledge":
+        """`settling_time` is that of small steps."""
+        reference = 4 / settling_time if settling_time else frequency
         highest = min(_WIDEST * max(frequency, reference), _top(goal))
         return cls(frequency, Band(min(reference, highest / 4), highest))
+
+    def setting(self, goal: Goal) -> Setting:
+        assert self.centre
+        levels = (*goal.spec.levels, self.centre.sensor)
+        return Setting(goal.actuator_limits, self.centre, (min(levels), max(levels)), 4 / self.band.reference)
 
 
 @dataclass(frozen=True)
@@ -75,48 +88,53 @@ def warm_up() -> None:
 
 
 def assess(
-    record: Record, goal: Goal, known: Knowledge, limits: ActuatorLimits | SetpointLimits, time_left: float
+    record: Record,
+    whole: Record,
+    goal: Goal,
+    known: Knowledge,
+    limits: ActuatorLimits | SetpointLimits,
+    time_left: float,
 ) -> Assessment:
-    """Ends the experiment once the spec is certified or ruled out, or its time is up."""
+    """Ends the experiment once the spec is certified or ruled out, or its time is up.
+
+    `record` is the part of the `whole` that lies near the operating point.
+    """
     settling_time = 4 / known.band.reference
     duration = max(_FIRST_LOOK * settling_time - record.duration, _FIRST_TONES * settling_time)
-    sine_only = not known.tones and time_left >= duration / 2
+    sine_only, moves = not known.tones and time_left >= duration / 2, goal.spec.step_from is not None
     identified = _identified(record, known, rough=sine_only)
     if not identified.responded:
         return Assessment(known)
-    known, pid = _centred(replace(known, shapes=identified.shapes), identified), None
+    known = replace(known, shapes=identified.shapes, identified=identified if goal.spec.range else None)
+    known, pid = _centred(known, identified), None
     if sine_only and known.centre:  # with the approach, even a rough fit shows which PID the tones are for
-        pid = _hoped_for(draft(identified.estimate, identified.point(known.frequency), goal))
+        local = for_small_steps(goal, settling_time) if moves else goal
+        pid = SmallSteps(identified.estimate, identified.point(known.frequency), local).hoped_for
     if not sine_only:
-        drafted = draft(identified.estimate, identified.point(known.frequency), goal, earlier=known.lead)
-        certain = drafted.outlook.design if drafted.outlook else None
-        pid = _hoped_for(drafted)
-        band = _band(pid, certain, identified.estimate, goal, known)
+        designer = _designer(identified, whole, goal, known, identified.point(known.frequency))
+        certain, pid = designer.certain, designer.hoped_for
+        band = _band(pid, None if moves else certain, identified.estimate, goal, known)
         agreed = max(band.reference, known.band.reference)  # one poor fit must not make the experiment long
         limit = TIME_LIMIT * 4 / min(agreed, known.frequency)
         time_left = time_left if goal.tuning.max_time else limit - record.duration
         # Looks are costly where the fastest response is sought, and a few more samples change little there.
         fastest = certain.settling_time if certain and _out_of_reach(certain, goal) else 0.0
-        duration = max(2.4 / agreed, (0.65 if fastest else 0.3) * record.duration)
-        if time_left < duration / 2 or record.duration >= _RULING_OUT * fastest:
-            conclusion = finish(drafted, identified.estimate, goal)
-            if _enough(conclusion, certain, identified.estimate, goal, record.duration):
-                return Assessment(known, _completed(conclusion.result, identified, known, goal))
-            if time_left < duration / 2:
-                return Assessment(
-                    known,
-                    _completed(
-                        _out_of_time(likeliest(drafted, conclusion, identified.estimate, goal).result),
-                        identified,
-                        known,
-                        goal,
-                    ),
-                )
+        duration = max(2.4 / agreed, (0.65 if fastest or moves else 0.3) * record.duration)
+        elapsed = (whole if moves else record).duration
+        if time_left < duration / 2 or elapsed >= _RULING_OUT * fastest:
+            conclusion = designer.finish()
             sure = conclusion.design.pid if conclusion.design else conclusion.result.controller
-            # Tones for the cautious PID would never show that a stronger one is safe.
             blind = sure and is_held_back(identified.estimate, sure, goal.controller, band)
+            # Visits to the other levels tell the rest, and the model that varies makes better use of it.
+            onward = goal.spec.range and not blind and elapsed > _BEFORE_VISITS * settling_time
+            if onward or _enough(conclusion, certain, identified.estimate, goal, elapsed):
+                return Assessment(known, completed(conclusion.result, identified, known, goal))
+            if time_left < duration / 2:
+                result = out_of_time(designer.likeliest(conclusion).result)
+                return Assessment(known, completed(result, identified, known, goal))
+            # Tones for the cautious PID would never show that a stronger one is safe.
             pid = pid if blind and isinstance(limits, ActuatorLimits) else sure
-        known = replace(known, band=band, lead=drafted.outlook if _leads(certain, goal) else None)
+        known = replace(known, band=band, designer=designer)
     estimate, duration = identified.estimate, min(duration, time_left)
     if isinstance(limits, SetpointLimits):
         block = plan_on_setpoint(estimate, pid, goal.controller.timing, known.band, limits, duration)
@@ -129,7 +147,7 @@ def assess(
 
 
 def final(
-    record: Record, goal: Goal, known: Knowledge, point: Point | None, *, wary: bool = False
+    record: Record, whole: Record, goal: Goal, known: Knowledge, point: Point | None, *, wary: bool = False
 ) -> Result | None:
     """The result from the record as it is; None if the sensor did not answer.
 
@@ -138,23 +156,30 @@ def final(
     identified = _identified(record, known)
     if not identified.responded:
         return None
-    estimate = identified.estimate
     if wary:
+        estimate = identified.estimate
         widened = (
             c.widened(goal.controller.sample_time, max(estimate.distortion, 0.01))
             for c in estimate.candidates
         )
-        estimate = replace(estimate, candidates=tuple(widened))
-    return _completed(
-        conclude(estimate, point or identified.point(known.frequency), goal).result,
-        identified,
-        _centred(known, identified),
-        goal,
-    )
+        identified = replace(identified, estimate=replace(estimate, candidates=tuple(widened)))
+    known = _centred(replace(known, designer=None), identified)
+    designer = _designer(identified, whole, goal, known, point or identified.point(known.frequency))
+    return completed(designer.finish().result, identified, known, goal)
 
 
-def _hoped_for(drafted: Draft) -> Pid | None:
-    return drafted.outlook.design.pid if drafted.outlook else drafted.result.controller
+def _designer(
+    identified: Identified, whole: Record, goal: Goal, known: Knowledge, point: Point
+) -> SmallSteps | Move:
+    earlier = known.designer
+    if goal.spec.step_from is None:
+        return SmallSteps(
+            identified.estimate, point, goal, earlier if isinstance(earlier, SmallSteps) else None
+        )
+    earlier = earlier if isinstance(earlier, Move) else None
+    varying = across_levels(whole, identified, known.setting(goal), earlier.varying if earlier else None)
+    at = AtLevel(identified.estimate, varying, known.band, goal.controller.sample_time)
+    return Move(at.at_the_centre, varying, point, goal, earlier)
 
 
 def _identified(record: Record, known: Knowledge, *, rough: bool = False) -> Identified:
@@ -180,14 +205,16 @@ def _centred(known: Knowledge, identified: Identified) -> Knowledge:
     return replace(known, centre=OperatingPoint(actuator=centre.actuator + offsets[-1], sensor=centre.sensor))
 
 
-def _completed(result: Result, identified: Identified, known: Knowledge, goal: Goal) -> Result:
+def completed(result: Result, identified: Identified, known: Knowledge, goal: Goal) -> Result:
     frequencies = [known.frequency]
     for tone in known.tones:  # a record so short cannot tell near ones apart
         frequencies += [tone] * all(abs(math.log(tone / other)) > _APART for other in frequencies)
     measured = map(identified.point, frequencies[1:])
     tones = sorted(filter(None, [result.point, *measured]), key=lambda tone: tone.frequency)
     result = result.model_copy(update={"tones": tuple(tones), "operating_point": known.centre})
-    return with_flaws(result, identified.flaws, goal)
+    # Across levels, that the plant is curved is what was modelled.
+    flaws = (flaw for flaw in identified.flaws if flaw.code != "nonlinear" or not goal.spec.levels)
+    return with_flaws(result, flaws, goal)
 
 
 def _enough(
@@ -220,12 +247,6 @@ def _enough(
 def _out_of_reach(certain: Design, goal: Goal) -> bool:
     """Whether even certainty would clearly miss the settling time, or none was asked."""
     return certain.settling_time > 1.1 * (goal.spec.settling_time or 0.0)
-
-
-def _leads(certain: Design | None, goal: Goal) -> bool:
-    """Whether the next look can skip its survey: the spec is met, or is far out of reach."""
-    asked = goal.spec.settling_time or 0.0
-    return certain is not None and not certain.violation and not asked < certain.settling_time <= 1.3 * asked
 
 
 def _rule_is_judged(conclusion: Conclusion, estimate: Estimate, goal: Goal) -> bool:
@@ -271,7 +292,7 @@ def _top(goal: Goal) -> float:
     return 0.8 * math.pi / max(goal.controller.sample_time, goal.controller.timing.period)
 
 
-def _out_of_time(result: Result) -> Result:
+def out_of_time(result: Result) -> Result:
     if result.meets_spec:
         return result
     advice = (

@@ -10,7 +10,8 @@ from autotuner.core.results.result import Prediction, Result
 from autotuner.core.rigfile.goal import Goal
 from autotuner.core.rigfile.spec import Spec
 from autotuner.core.rigfile.tuning import Method, Refinement
-from autotuner.design.conclusion import conclude, design_frequency
+from autotuner.design.conclusion import design_frequency
+from autotuner.design.small_steps import conclude
 from autotuner.tuning.methods import RULES
 
 

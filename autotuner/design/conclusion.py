@@ -1,4 +1,4 @@
-"""From an estimate to a result: the first PID, its refinement, the prediction and the verdict."""
+"""From an estimate to a result: the first PID, and the prediction and the verdict for any PID."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,6 @@ import numpy as np
 from autotuner.core.control.estimate import Estimate
 from autotuner.core.control.floor import TINY
 from autotuner.core.control.model import Floats, Model, Point
-from autotuner.core.control.pid import Pid
 from autotuner.core.results.result import Iteration, Prediction, Result
 from autotuner.core.rigfile.goal import Goal
 from autotuner.tuning.garcia import refine_margins
@@ -18,9 +17,8 @@ from autotuner.tuning.prediction import predict_at
 from autotuner.tuning.reduction import first_order
 from autotuner.tuning.robust import Assured, assure
 from autotuner.tuning.sampled import integral_sign
-from autotuner.tuning.spec_refinement import Design, Outlook, across_uncertainty, outlook
+from autotuner.tuning.spec_refinement import Design
 
-_NARROWED = (1.0, 0.5, 0.2)  # shares of the best model's region, of which the widest that can be met is taken
 _VAGUE = 0.5  # with the plant's gain at crossover this uncertain, no figure means anything
 
 
@@ -36,24 +34,24 @@ class Conclusion:
 
 @dataclass(frozen=True)
 class Draft:
-    """A design short of its costly end: the refinement across the uncertainty, and the verdict."""
+    """The method's PID, refined as far as the margins."""
 
     result: Result
-    outlook: Outlook | None
     applies: bool
 
 
-def conclude(estimate: Estimate, point: Point, goal: Goal, points: Sequence[Point] = ()) -> Conclusion:
-    """Designs by the goal's method and refinement.
+@dataclass(frozen=True)
+class MoveFigures:
+    """On the likeliest plant, and across the uncertainty."""
 
-    `point` is the plant at ωc, and `points` a table that the model came from.
-    """
-    return finish(draft(estimate, point, goal, points), estimate, goal)
+    overshoot: float
+    settling_time: float
+    worst_overshoot: float
+    worst_settling_time: float
 
 
-def draft(
-    estimate: Estimate, point: Point, goal: Goal, points: Sequence[Point] = (), earlier: Outlook | None = None
-) -> Draft:
+def draft(estimate: Estimate, point: Point, goal: Goal, points: Sequence[Point] = ()) -> Draft:
+    """`point` is the plant at ωc, and `points` a table that the model came from."""
     model, tuning = estimate.model, goal.tuning
     measured = "reverse" if integral_sign(model) < 0 else "direct"
     action = tuning.action or measured
@@ -65,7 +63,7 @@ def draft(
             f"tuning.action says {action}, but the plant was found {measured}-acting: check the wiring"
         )
 
-    pid, hoped = first.pid, None
+    pid = first.pid
     iterations: tuple[Iteration, ...] = ()
     if tuning.refinement != "none":
 
@@ -80,8 +78,6 @@ def draft(
             refined.iterations,
         )
         warnings += refined.warnings if tuning.refinement == "margins" else ()
-    if tuning.refinement == "spec":
-        hoped = outlook(estimate, goal, point.frequency, pid, earlier)
 
     result = Result(
         rig=None,
@@ -98,56 +94,7 @@ def draft(
         controller=pid,
         warnings=tuple(warnings),
     )
-    return Draft(result, hoped, first.in_range)
-
-
-def finish(drafted: Draft, estimate: Estimate, goal: Goal) -> Conclusion:
-    result, hoped = drafted.result, drafted.outlook
-
-    def judged(design: Design | None) -> Conclusion:
-        pid = design.pid if design else result.controller
-        assert pid
-        assert result.point
-        changed = result.model_copy(update={"controller": pid})
-        return Conclusion(
-            _judged(changed, estimate, goal, pid, result.point.frequency), design, drafted.applies
-        )
-
-    design = across_uncertainty(estimate, goal, hoped) if hoped else None
-    conclusion, spec = judged(design), goal.spec
-    if (
-        not hoped
-        or not design
-        or conclusion.result.meets_spec
-        or not design.reaches(spec.settling_time or math.inf)
-    ):
-        return conclusion
-    # The verdict's grid is finer than the search's, and can find a peak that is a hair higher.
-    stricter = {"max_sensitivity": spec.max_sensitivity**0.98, "overshoot": 0.98 * spec.overshoot_limit}
-    again = judged(
-        across_uncertainty(
-            estimate, replace(goal, spec=spec.model_copy(update=stricter)), replace(hoped, design=design)
-        )
-    )
-    return again if again.result.meets_spec else conclusion
-
-
-def likeliest(drafted: Draft, sure: Conclusion, estimate: Estimate, goal: Goal) -> Conclusion:
-    """Where no more data will come and the spec is neither sure nor out of reach: gains that probably meet it.
-
-    Those that do best in the worst case would miss it on most plants that fit. The verdict stays that of the whole
-    uncertainty, across which the gains must still be stable.
-    """
-    hoped, asked, point = drafted.outlook, goal.spec.settling_time, drafted.result.point
-    if sure.result.meets_spec or not (hoped and asked and point and hoped.design.reaches(asked)):
-        return sure
-    for share in _NARROWED:
-        design = across_uncertainty(estimate.narrowed(share), goal, hoped)
-        if design and design.reaches(asked):
-            result = drafted.result.model_copy(update={"controller": design.pid})
-            result = _judged(result, estimate, goal, design.pid, point.frequency)
-            return Conclusion(result, design, drafted.applies) if result.controller else sure
-    return sure
+    return Draft(result, first.in_range)
 
 
 def design_frequency(model: Model, goal: Goal) -> float:
@@ -158,7 +105,13 @@ def design_frequency(model: Model, goal: Goal) -> float:
     return 0.5 / (first_order(model, timing.period).delay + timing.delay + 2 * timing.period)
 
 
-def _judged(result: Result, estimate: Estimate, goal: Goal, pid: Pid, frequency: float) -> Result:
+def judged(
+    result: Result, estimate: Estimate, goal: Goal, frequency: float, move: MoveFigures | None = None
+) -> Result:
+    """With the prediction and the verdict for its gains. The figures of a `move` replace those of a small step."""
+    pid = result.controller
+    assert pid
+
     def amended(*warnings: str, **fields: object) -> Result:
         return result.model_copy(update={"warnings": result.warnings + warnings, **fields})
 
@@ -177,6 +130,10 @@ def _judged(result: Result, estimate: Estimate, goal: Goal, pid: Pid, frequency:
             "no PID is sure to be stable on every plant that fits the data: measure longer or more strongly"
         )
         return amended(warning, controller=None, meets_spec=False)
+    if move:
+        settling_time = move.settling_time if move.settling_time < math.inf else None
+        predicted = predicted.model_copy(update={"overshoot": move.overshoot, "settling_time": settling_time})
+        assured = replace(assured, overshoot=move.worst_overshoot, settling_time=move.worst_settling_time)
     slower = goal.spec.settling_time is None or assured.settling_time > goal.spec.settling_time * (1 + 1e-9)
     return amended(
         *_shortfalls(predicted, assured, goal, estimate.noise),

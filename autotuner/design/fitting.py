@@ -9,7 +9,8 @@ from autotuner.core.control.record import Record
 from autotuner.core.errors import AutotunerError
 from autotuner.core.results.result import Result
 from autotuner.core.rigfile.goal import Goal
-from autotuner.design.conclusion import conclude, design_frequency
+from autotuner.design.conclusion import design_frequency
+from autotuner.design.small_steps import conclude
 from autotuner.estimation.feedback import as_excited
 from autotuner.estimation.identify import Identified, identify
 from autotuner.estimation.lockin import lock_in, sine_frequency

@@ -14,7 +14,9 @@ class Regulator:
         self._sample_time, self._centre, self._start = sample_time, centre, 0.0
         self._route: Route | None = None
         self._spike_filter: SpikeFilter | None = None
-        self._on_course, self._lagged, self._sensor = False, 0.0, 0.0
+        self._on_course, self._lagged = False, 0.0
+        self.sensor = 0.0
+        """Smoothed, once there is a route."""
         self.deviation = 0.0
         """From the course, smoothed."""
 
@@ -25,7 +27,7 @@ class Regulator:
 
     def follow(self, route: Route, start: float) -> None:
         self._route, self._start, self._on_course = route, start, True
-        self._spike_filter, self._sensor = None, float(route.course[0])
+        self._spike_filter, self.sensor = None, float(route.course[0])
 
     def make_for_level(self) -> None:
         """In place of the course, which no longer holds."""
@@ -41,13 +43,13 @@ class Regulator:
             self.make_for_level()
         expected = between_steps(route.course, place) if self._on_course else route.level
         if self._spike_filter is None:  # a new aim is no move of the sensor, and must not kick the derivative
-            self.deviation = self._lagged = 0.0 if self._on_course else self._sensor - expected
+            self.deviation = self._lagged = 0.0 if self._on_course else self.sensor - expected
             self._spike_filter = SpikeFilter(self.deviation)
         share = self._sample_time / (feedback.filter_time + self._sample_time)
         self.deviation += share * (self._spike_filter.see(sensor - expected) - self.deviation)
         rate = share * (self.deviation - self._lagged) / self._sample_time
         self._lagged += rate * self._sample_time
-        self._sensor, ahead = expected + self.deviation, self.deviation + feedback.td * rate
+        self.sensor, ahead = expected + self.deviation, self.deviation + feedback.td * rate
         beyond = math.copysign(max(abs(ahead) - feedback.tolerance, 0.0), ahead)
         planned = between_steps(route.actuator, place) if self._on_course else float(route.actuator[-1])
         return planned - feedback.gain * beyond

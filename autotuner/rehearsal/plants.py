@@ -75,7 +75,7 @@ async def holding_gains(simulated: Rig) -> Pid:
     """`controller.start`, or else cautious gains from a tune in virtual time. Failing that, none."""
     if start := simulated.controller.start:
         return simulated.controller.pid(start.kp, start.ti, start.td)
-    if simulated.actuator.amplitude is None and simulated.sensor.operating_point is None:
+    if simulated.actuator.amplitude is None and simulated.level is None:
         return Pid(0, 0)
     from autotuner.run.job import Job
     from autotuner.run.tune import carry_out

@@ -39,13 +39,18 @@ class Tuned:
     result: Result
     start: Start
     knowledge: Knowledge
+    exciter: Exciter
+    """It holds the plant meanwhile."""
 
 
 async def experiment(session: Session, start: Start) -> Tuned:
     """Plays the sine and then tones, and designs."""
     rig, sampler, injection, rest = session.rig, session.sampler, start.injection, start.rest
-    exciter = Exciter(sampler, session.guard, injection, Limiter(rig, injection, rest), rig)
-    frequency = rig.frequency or (start.arrival and rig.spec.crossover(start.arrival.settling_time))
+    exciter = exciter_at(session, start)
+    settling_time = rig.spec.settling_time
+    if start.arrival and (settling_time is None or rig.spec.step_from is not None):
+        settling_time = start.arrival.settling_time
+    frequency = rig.tuning.frequency or (settling_time and rig.spec.crossover(settling_time))
     if not frequency:
         sampler.begin("probe")
         frequency = rig.spec.crossover(await probe(exciter, rest))
@@ -53,18 +58,41 @@ async def experiment(session: Session, start: Start) -> Tuned:
     if sampler.time_left < _LEAST_SINE * sampler.period:
         raise OutOfTime(f"tuning.max_time ({rig.tuning.max_time:g} s) left no time for the sine: allow more")
     sampler.freeze_watch = FreezeWatch(rig, rest)
-    known = Knowledge.at_first(rig.goal, frequency)
+    known = Knowledge.at_first(rig.goal, frequency, rig.spec.settling_time and settling_time)
     if arrival := start.arrival:
         known = replace(known, centre=arrival.point)
-        exciter.regulator.follow(arrival.route, sampler.time)
-        exciter.regulator.make_for_level()
     stages = _Stages(session, exciter, start, known)
-    one_point = rig.tuning.method == "de-keyser" and rig.tuning.refinement == "none"
+    one_point = rig.tuning.method == "de-keyser" and rig.tuning.refinement == "none" and not rig.spec.levels
     result = await (stages.sine_alone() if one_point and not injection.closed else stages.sine_and_tones())
     if exciter.limiter.braked:
         session.warn("the excitation was cut back because the plant came near a limit")
     result = result.model_copy(update={"operating_point": result.operating_point or start.point})
-    return Tuned(result, start, stages.known)
+    return Tuned(result, start, stages.known, exciter)
+
+
+def exciter_at(session: Session, start: Start) -> Exciter:
+    """It holds the level, if feedback has brought the plant there."""
+    rig, injection = session.rig, start.injection
+    exciter = Exciter(session.sampler, session.guard, injection, Limiter(rig, injection, start.rest), rig)
+    if start.arrival:
+        exciter.regulator.follow(start.arrival.route, session.sampler.time)
+        exciter.regulator.make_for_level()
+    return exciter
+
+
+def limits_at(session: Session, start: Start, exciter: Exciter) -> ActuatorLimits:
+    assert isinstance(start.injection, OpenLoop)
+    rig, point, arrival = session.rig, start.point, start.arrival
+    chosen = arrival if rig.actuator.amplitude is None else None
+    return ActuatorLimits(
+        point,
+        actuator=start.injection.band,
+        amplitude=chosen.amplitude if chosen else math.inf,
+        max_rate=session.guard.max_rate,
+        sensor=exciter.limiter.sensor_limits,
+        swing=chosen.swing if chosen else math.inf,
+        tolerance=arrival.tolerance if arrival else _TOLERATED * rig.sensor.room(point.sensor),
+    )
 
 
 class _Stages:
@@ -87,7 +115,7 @@ class _Stages:
                 break
             periods = math.floor(periods) + 1
         call_final = partial(
-            final, self._record(), self._rig.goal, self.known, locked.point if locked else None
+            final, self._record(), self._whole(), self._rig.goal, self.known, locked.point if locked else None
         )
         self._sampler.begin("design", 0.0)
         result = await self._session.computed(call_final, self._exciter.step)
@@ -116,11 +144,17 @@ class _Stages:
                 await self._sine(sine, periods)
         on_setpoint, silences = self._setpoint_limits(sine) if self._injection.closed else None, 0
         while True:
-            limits = on_setpoint or self._actuator_limits()
+            limits = on_setpoint or limits_at(self._session, self._start, self._exciter)
             if (staircase := self._exciter.staircase) and staircase.spent:
                 return await self._as_it_is()
             call = partial(
-                assess, self._record(), self._rig.goal, self.known, limits, self._sampler.time_left
+                assess,
+                self._record(),
+                self._whole(),
+                self._rig.goal,
+                self.known,
+                limits,
+                self._sampler.time_left,
             )
             assessment = await self._session.computed(call, self._exciter.step)
             self.known = assessment.knowledge
@@ -143,7 +177,7 @@ class _Stages:
         self._session.warn(
             "the experiment ended early, to spare the memory that the device keeps its set-point in"
         )
-        call = partial(final, self._record(), self._rig.goal, self.known, None)
+        call = partial(final, self._record(), self._whole(), self._rig.goal, self.known, None)
         if not (result := await self._session.computed(call, self._exciter.step)):
             raise self._no_response()
         return result
@@ -169,22 +203,12 @@ class _Stages:
         quick = min(sine.level, max(safe, 2 * injection.gentle))
         return SetpointLimits(self._rig.controller.sample_time, sine.level, quick)
 
-    def _actuator_limits(self) -> ActuatorLimits:
-        assert isinstance(self._injection, OpenLoop)
-        point, arrival = self._start.point, self._start.arrival
-        chosen = arrival if self._rig.actuator.amplitude is None else None
-        return ActuatorLimits(
-            point,
-            actuator=self._injection.band,
-            amplitude=chosen.amplitude if chosen else math.inf,
-            max_rate=self._session.guard.max_rate,
-            sensor=self._exciter.limiter.sensor_limits,
-            swing=chosen.swing if chosen else math.inf,
-            tolerance=arrival.tolerance if arrival else _TOLERATED * self._rig.sensor.room(point.sensor),
-        )
-
     def _record(self) -> Record:
         return self._start.record(self._sampler.samples)
+
+    def _whole(self) -> Record:
+        """Only a move needs more than the part near the operating point, and a worker gets a copy."""
+        return self._sampler.samples.record() if self._rig.spec.step_from is not None else self._record()
 
     def _no_response(self) -> Trip:
         moved = self._record().actuator

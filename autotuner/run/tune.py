@@ -16,6 +16,7 @@ from autotuner.run.recorder import recorded
 from autotuner.run.stages import experiment
 from autotuner.run.supervision import supervised
 from autotuner.run.verification import trial, trial_of_earlier
+from autotuner.run.visits import across_range
 from autotuner.runtime.signals import deferred_signals
 from autotuner.safety.recovery import Ending, recover
 from autotuner.safety.takeover import take_over
@@ -62,6 +63,8 @@ async def carry_out(job: Job) -> Ending:
                     run.result = await trial_of_earlier(session, start, job.earlier)
                 else:
                     tuned = await experiment(session, start)
+                    if job.rig.spec.range:
+                        tuned = await across_range(session, tuned, come_back=job.verify or job.apply)
                     run.result = (
                         await trial(session, tuned, step_back=job.apply) if job.verify else tuned.result
                     )

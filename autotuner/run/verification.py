@@ -57,7 +57,16 @@ async def trial(session: Session, tuned: Tuned, *, step_back: bool) -> Result:
     session.sampler.begin("design")
     record = tuned.start.record(session.sampler.samples)
     again = await session.computed(
-        partial(final, record, session.rig.goal, tuned.knowledge, None, wary=True), trials.hold_still
+        partial(
+            final,
+            record,
+            session.sampler.samples.record(),
+            session.rig.goal,
+            tuned.knowledge,
+            None,
+            wary=True,
+        ),
+        trials.hold_still,
     )
     if again is None or again.controller is None:
         return result

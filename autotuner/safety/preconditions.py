@@ -42,7 +42,7 @@ def check_within_limits(rig: Rig, reading: Reading) -> None:
 def check_operating_point(rig: Rig, reading: Reading, why: str) -> None:
     """For an actuator that stands at the safe value because of us."""
     on_the_setpoint = rig.tuning.experiment == "closed-loop" and in_automatic(rig, reading)
-    if (rig.actuator.operating_point is None and rig.sensor.operating_point is None) or on_the_setpoint:
+    if (rig.actuator.operating_point is None and rig.level is None) or on_the_setpoint:
         raise AutotunerError(
             "no_operating_point",
             f"the actuator stands at its safe value only because {why}, and that is no place to tune at: bring the "

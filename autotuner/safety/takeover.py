@@ -68,7 +68,7 @@ async def _fit_to_take(
     check_limits(first, rig, rig.period if in_automatic(rig, first) else float("inf"))
     preconditions.check_time(rig)
     began = loop.time()
-    if in_automatic(rig, first) and rig.sensor.operating_point is None:  # an approach starts from anywhere
+    if in_automatic(rig, first) and rig.level is None:  # an approach starts from anywhere
         first = await wait_for_rest(driver, rig, first, observer, abort, disturbed=bool(parked))
     waited = loop.time() - began
     preconditions.check_within_limits(rig, first)

@@ -14,6 +14,7 @@ from autotuner.tuning.robust import CLEARANCE, FrequencyLoop, TimeLoop
 
 _SURVEYED = 700
 _SIMULATED = 400
+_SLOWEST = 1 / 4  # of the highest crossover: on small steps a slower loop gains nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +32,32 @@ class Survey:
 def survey(estimate: Estimate, goal: Goal, frequency: float, given: Pid | None) -> Survey | None:
     """None if no PID was found that is even stable."""
     best = replace(estimate, candidates=(Candidate(estimate.model),))
-    loop = FrequencyLoop(best, goal.controller, frequency, per_decade=24)
+    gains, crossovers = robust_pids(best, goal, frequency, given, slowest=_SLOWEST)
+    if not len(gains):
+        return None
+    crossover = float(crossovers.max())
+    quickest = 4 / crossover + estimate.model.delay + goal.controller.timing.delay
+    aim = min(max(goal.spec.settling_time or 0, quickest), 30 * quickest)
+    return _simulated(best, goal, gains[:_SIMULATED], aim, crossover)
+
+
+def robust_pids(
+    estimate: Estimate, goal: Goal, frequency: float, given: Pid | None = None, slowest: float = 0.0
+) -> tuple[Floats, Floats]:
+    """Rows of gains that keep the margins, and their crossovers: few below `slowest` times the highest."""
+    loop = FrequencyLoop(estimate, goal.controller, frequency, per_decade=24)
     period, delay = goal.controller.timing.period, estimate.model.delay + goal.controller.timing.delay
     highest = min(60 * frequency, 1.2 / (period + delay / 2))
-    gains = _spread(best, goal, min(frequency, highest) / 50, highest)
+    gains = _spread(estimate, goal, min(frequency, highest) / 50, highest)
     if given and given.ti > 0:
         gains = np.vstack([[given.kp, given.ti, given.td, given.b], gains])
     gains, crossovers = _robust(loop, goal, estimate.noise, gains)
     if not len(gains):
-        return None
+        return gains, crossovers
     # A second, denser look just below the highest crossover, where the good PIDs are.
     top = float(crossovers.max())
-    gains = np.vstack([gains[crossovers > top / 4], _spread(best, goal, top / 6, 1.3 * top)])
-    gains, crossovers = _robust(loop, goal, estimate.noise, gains)
-    crossover = float(crossovers.max())
-    quickest = 4 / crossover + delay
-    aim = min(max(goal.spec.settling_time or 0, quickest), 30 * quickest)
-    return _simulated(best, goal, gains[:_SIMULATED], aim, crossover)
+    gains = np.vstack([gains[crossovers > slowest * top], _spread(estimate, goal, top / 6, 1.3 * top)])
+    return _robust(loop, goal, estimate.noise, gains)
 
 
 def _robust(loop: FrequencyLoop, goal: Goal, noise: float, gains: Floats) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from autotuner.core.control.model import Floats, Model
 
 NUDGE = 1e-6
 # However good the fit, no plant repeats itself exactly, and no controller has our timing exactly.
-_GAIN_UNCERTAINTY = 0.015
+GAIN_UNCERTAINTY = 0.015
 _DELAY_UNCERTAINTY = 0.25  # samples
 
 
@@ -37,7 +37,7 @@ class Candidate:
             num = tuple(value * (1 + NUDGE * gain) for value in model.num)
             return replace(model, num=num, delay=model.delay + NUDGE * delay)
 
-        more = [nudged(_GAIN_UNCERTAINTY, 0), nudged(0, _DELAY_UNCERTAINTY * sample_time)]
+        more = [nudged(GAIN_UNCERTAINTY, 0), nudged(0, _DELAY_UNCERTAINTY * sample_time)]
         more += [nudged(2 * distortion, distortion * model.delay)] if distortion else []
         return replace(self, nudged=(*self.nudged, *more))
 

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from autotuner.core.control.model import Model, Point
 from autotuner.core.control.pid import Pid
+from autotuner.core.control.schedule import ScheduleRow
 from autotuner.core.errors import AutotunerError
 from autotuner.core.rigfile.spec import Spec
 
@@ -155,11 +156,17 @@ class Result(_Part):
     iterations: tuple[Iteration, ...] = ()
     controller: Pid | None = None
     """None unless the outcome is done and the loop is not predicted unstable."""
+    schedule: tuple[ScheduleRow, ...] | None = None
+    """With `spec.range`, where one PID cannot do. `controller` is then its value at the operating point."""
+    controller_range: tuple[float, float] | None = None
+    """With a schedule: the levels at which `controller` alone meets the spec."""
     predicted: Prediction | None = None
     meets_spec: bool | None = None
     """True only if the spec holds across the uncertainty of the measurement, and no trial has failed these gains."""
     achievable_settling_time: float | None = None
     """What `controller` is sure to reach, where the settling time was out of reach or not given."""
+    least_settling_time: float | None = None
+    """Of a move: how long it takes with the actuator at its limit all the way, which no gains can beat."""
     previous: Previous | None = None
     verified: Verification | None = None
     failed_gains: Pid | None = None

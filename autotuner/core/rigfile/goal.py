@@ -21,6 +21,9 @@ class Goal:
     """Whether the controller has the series form, which cannot hold ti < 4·td."""
     actuator_unit: str = ""
     sensor_unit: str = ""
+    actuator_limits: tuple[float, float] = (-math.inf, math.inf)
+    max_rate: float = math.inf
+    """With the limits, this is what a move saturates at."""
 
     def noise_gain_limit(self, noise: float) -> float:
         """The most rms actuator movement per rms sensor noise."""

@@ -157,6 +157,7 @@ class Rig(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self._check_sample_time()
+        self._check_levels()
         if self.sensor.operating_point is not None and self.tuning.experiment == "closed-loop":
             raise ValueError(
                 "sensor.operating_point: a closed-loop experiment is made where the running loop stands: "
@@ -194,6 +195,23 @@ class Rig(Section):
         for name in self.interlocks.keys() & driver.signal_names & sensor.signal_names:
             raise ValueError(f"interlocks.{name}: both drivers read a signal of that name: rename one")
 
+    def _check_levels(self) -> None:
+        spec, sensor, level = self.spec, self.sensor, self.sensor.operating_point
+        key, limits = (
+            "range" if spec.range else "step_from",
+            f"sensor.min..max ({sensor.min:g}..{sensor.max:g})",
+        )
+        if spec.levels and self.tuning.experiment == "closed-loop":
+            raise ValueError(f"spec.{key}: a closed-loop experiment stays at one level: tune in open loop")
+        if spec.step_from is not None and sensor.room(spec.step_from) < 0:
+            raise ValueError(f"spec.step_from: {spec.step_from:g} must lie within {limits}")
+        if spec.step_from is not None and spec.step_from == level:
+            raise ValueError(f"spec.step_from: {level:g} is the operating point itself, which makes no move")
+        if spec.range and min(map(sensor.room, spec.range)) <= 0:
+            raise ValueError(f"spec.range: it must lie inside {limits}, with room to move at both ends")
+        if spec.range and level is not None and not spec.range[0] <= level <= spec.range[1]:
+            raise ValueError(f"spec.range: the operating point ({level:g}) must lie within it")
+
     def _check_sample_time(self) -> None:
         if self.frequency is None:
             return
@@ -215,7 +233,12 @@ class Rig(Section):
 
     def check_tunable(self) -> None:
         """A file with only limits is enough for all but a run."""
-        if self.actuator.amplitude is None and self.sensor.operating_point is None:
+        if self.spec.step_from is not None and self.level is None:
+            raise UsageError(
+                "bad_rig",
+                f"{self.name}: say where the move from spec.step_from ends: give --at or sensor.operating_point",
+            )
+        if self.actuator.amplitude is None and self.level is None:
             raise UsageError(
                 "bad_rig",
                 f"{self.name}: say where to tune: give --at or sensor.operating_point, or else "
@@ -257,7 +280,15 @@ class Rig(Section):
         store = create_driver(self.driver).gains
         series = self.controller.target == "series" or (store is not None and store.format.form == "series")
         units = self.actuator.unit, self.sensor.unit
-        return Goal(self.spec, self.controller, self.tuning, self.actuator.span, series, *units)
+        limits = (self.actuator.min, self.actuator.max), self.actuator.max_rate or math.inf
+        return Goal(self.spec, self.controller, self.tuning, self.actuator.span, series, *units, *limits)
+
+    @property
+    def level(self) -> float | None:
+        """Where the tuner is to take the plant: `sensor.operating_point`, or else the middle of `spec.range`."""
+        if self.sensor.operating_point is None and self.spec.range:
+            return sum(self.spec.range) / 2
+        return self.sensor.operating_point
 
     @property
     def frequency(self) -> float | None:

@@ -1,9 +1,9 @@
 """What the user asks of the closed loop, and the crossover frequency that follows from it."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from autotuner.core.section import Duration, Number, Section
 
@@ -22,6 +22,23 @@ class Spec(Section):
     """Ms, the peak of the sensitivity function."""
     actuator_noise: Annotated[Number, Field(gt=0, le=100)] = 3.0
     """Most sensor noise that the PID may pass to the actuator: rms, in percent of its range."""
+    step_from: Number | None = None
+    """Overshoot and settling time are those of the move from rest here to the operating point, with saturation."""
+    range: tuple[Number, Number] | None = None
+    """[low, high]: the spec holds for small steps at every level in it."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.range and self.step_from is not None:
+            raise ValueError("give step_from or range, not both: they ask the spec of different steps")
+        if self.range and self.range[0] >= self.range[1]:
+            raise ValueError(f"range ({self.range[0]:g}..{self.range[1]:g}) must be [low, high]")
+        return self
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """Those that it names besides the operating point."""
+        return self.range or (() if self.step_from is None else (self.step_from,))
 
     @property
     def overshoot_limit(self) -> float:

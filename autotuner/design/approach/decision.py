@@ -15,6 +15,8 @@ from autotuner.design.time_scale import settling_time_for
 from autotuner.estimation.first_model import first_model
 
 _REPEATING = 0.05  # of the samples: a sensor that repeats itself so often is coarse
+_FLAT_OUT = 0.1  # of the actuator's span, from its limit
+_LEISURELY = 1.5  # times the plant's own settling time: a move ends without overshoot, which takes longer
 _VISIBLE = 0.005  # of the sensor's room: a noiseless sensor's first stir tells only the delay
 
 
@@ -32,7 +34,7 @@ def next_leg(record: Record, to: Destination, last: Leg | None, *, strayed: bool
         return next_stair(record, to, last, clear, strayed=strayed)
     lag = known.lag + float(np.ptp(record.actuator)) / to.max_rate / 2
     own = settling_time_for(lag, record.sample_time)
-    scale = max(to.settling_time, own / 2) if to.settling_time else own
+    scale = max(_small_steps(record, to, own), own / 2)
     proven = known.mature and not strayed and bool(last.known and last.known.mature)
     reach = trusted_reach(record, known, to, lag)
     leg = planned(
@@ -49,6 +51,15 @@ def next_leg(record: Record, to: Destination, last: Leg | None, *, strayed: bool
     least = min(last.least_lag or math.inf, lag) if proven else last.least_lag
     tries = last.tries + (known.mature and not leg.flat_out)
     return replace(leg, duration=duration, stair=last.stair, least_lag=least, tries=tries)
+
+
+def _small_steps(record: Record, to: Destination, own: float) -> float:
+    """Their settling time, where the plant's `own` is what a robust loop would take."""
+    if not (to.settling_time and to.whole_move):
+        return to.settling_time or own
+    far_end = max(to.actuator, key=lambda end: abs(end - to.start))
+    flat_out = np.sum(abs(record.actuator - far_end) < _FLAT_OUT * to.span) * record.sample_time
+    return float(np.clip(_LEISURELY * own, to.settling_time - flat_out, to.settling_time))
 
 
 def _out_of_reach(record: Record, to: Destination, last: Leg) -> OutOfReach | None:

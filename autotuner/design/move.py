@@ -1,0 +1,115 @@
+"""`spec.step_from`: gains for the real set-point change, and the verdict on it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from autotuner.core.control.estimate import Estimate
+from autotuner.core.control.model import Point
+from autotuner.core.control.pid import Pid
+from autotuner.core.control.varying import VaryingEstimate
+from autotuner.core.rigfile.goal import Goal
+from autotuner.design.conclusion import Conclusion, MoveFigures, draft, judged
+from autotuner.tuning.move_loop import MoveLoop
+from autotuner.tuning.move_refinement import MoveOutlook, move_across_uncertainty, move_outlook
+from autotuner.tuning.spec_refinement import Design
+
+_UNCROSSED = 0.15  # of a move, that may lie beyond the record: the curves are smooth, and carry so far
+_VERDICT_STEPS = (1500, 4000)
+_VERDICT_HORIZON = 2.0  # times that of the search: an integral can creep over the set-point late
+_RULE_HORIZON = 6.0  # settling times, in place of the search's: a rule's PID takes no spec, and may be slow
+_NARROWED = (0.4, 0.0)  # shares of the uncertainty, of which the widest that can be met is taken
+_LOCAL_OVERSHOOT = 10.0  # percent: a PID for a move need not do better on small steps
+
+
+def for_small_steps(goal: Goal, settling_time: float) -> Goal:
+    """A goal that takes the same kind of PID as the move does, for planning the tones."""
+    keys = {"overshoot": max(goal.spec.overshoot, _LOCAL_OVERSHOOT), "settling_time": settling_time}
+    return replace(goal, spec=goal.spec.model_copy(update=keys | {"step_from": None}))
+
+
+class Move:
+    """A design short of its costly end, as `SmallSteps` is. The margins are those of the `local` estimate."""
+
+    def __init__(
+        self,
+        local: Estimate,
+        varying: VaryingEstimate,
+        point: Point,
+        goal: Goal,
+        earlier: "Move | None" = None,
+    ) -> None:
+        self.estimate, self.varying, self._goal, self._frequency = local, varying, goal, point.frequency
+        self._draft = draft(local, point, goal)
+        self.outlook: MoveOutlook | None = None
+        if goal.tuning.refinement == "spec":
+            self.outlook = move_outlook(
+                local, varying, goal, point.frequency, earlier.outlook if earlier else None
+            )
+
+    @property
+    def certain(self) -> Design | None:
+        return self.outlook.design if self.outlook else None
+
+    @property
+    def hoped_for(self) -> Pid | None:
+        return self.certain.pid if self.certain else self._draft.result.controller
+
+    def finish(self, doubt: float = 1.0) -> Conclusion:
+        """The gains are for that share of the uncertainty, and the verdict for all of it."""
+        hoped, goal = self.outlook, self._goal
+        design = move_across_uncertainty(self.estimate, self.varying, goal, hoped, doubt) if hoped else None
+        result = self._draft.result.model_copy(update={"controller": design.pid} if design else {})
+        assert result.controller
+        duration = (
+            hoped.duration if hoped else _RULE_HORIZON * (goal.spec.settling_time or 4 / self._frequency)
+        )
+        loop = MoveLoop(self.varying, goal, _VERDICT_HORIZON * duration, _VERDICT_STEPS)
+        result = judged(result, self.estimate, goal, self._frequency, _figures(loop, result.controller))
+        least = hoped.least_settling_time if hoped else loop.flat_out()
+        update: dict[str, object] = {"least_settling_time": least if least < math.inf else None}
+        if warnings := [*_beyond_the_actuator(least, goal), *_beyond_the_record(self.varying, goal)]:
+            update |= {"meets_spec": False, "warnings": (*warnings, *result.warnings)}
+        return Conclusion(result.model_copy(update=update), design, self._draft.applies)
+
+    def likeliest(self, sure: Conclusion) -> Conclusion:
+        """Where no more data will come and the spec is neither sure nor out of reach: gains that probably meet it."""
+        asked = self._goal.spec.settling_time
+        if sure.result.meets_spec or not (self.certain and asked and self.certain.reaches(asked)):
+            return sure
+        for doubt in _NARROWED:
+            likely = self.finish(doubt)
+            if likely.design and likely.design.reaches(asked) and likely.result.controller:
+                return likely
+        return sure
+
+
+def _figures(loop: MoveLoop, pid: Pid) -> MoveFigures:
+    with np.errstate(all="ignore"):
+        worst = loop.responses(np.array([[pid.kp, pid.ti or math.inf, pid.td, pid.b]]))
+    likely = replace(worst, low=worst.likeliest, high=worst.likeliest)
+    figures = (float(each[0]) for one in (likely, worst) for each in (one.overshoot, one.settling_time()))
+    return MoveFigures(*figures)
+
+
+def _beyond_the_actuator(least: float, goal: Goal) -> list[str]:
+    if not goal.spec.settling_time or least <= goal.spec.settling_time:
+        return []
+    takes = f"takes {least:.3g} s" if least < math.inf else "does not seem to get there"
+    return [
+        f"no gains can settle in {goal.spec.settling_time:.3g} s: with the actuator at its limit all the way, "
+        f"the move {takes}"
+    ]
+
+
+def _beyond_the_record(varying: VaryingEstimate, goal: Goal) -> list[str]:
+    start, end = goal.spec.step_from or 0.0, varying.frame.point[1]
+    reached = float(np.clip(start, *varying.crossed))
+    if abs(reached - start) <= _UNCROSSED * abs(end - start):
+        return []
+    shown, asked = (f"{level:.4g} {goal.sensor_unit}".strip() for level in (reached, start))
+    return [
+        f"the record goes only as far as {shown}, so the move from {asked} is not promised: tune again with the "
+        f"plant at {asked}"
+    ]

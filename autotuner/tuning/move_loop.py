@@ -1,0 +1,135 @@
+"""A real set-point change under many PIDs at once: with saturation, and the controller's own anti-windup."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from autotuner.core.control.estimate import GAIN_UNCERTAINTY, NUDGE
+from autotuner.core.control.model import Floats
+from autotuner.core.control.varying import PARTS, VaryingEstimate
+from autotuner.core.control.varying_run import VaryingRun
+from autotuner.core.rigfile.goal import Goal
+from autotuner.core.rigfile.spec import SETTLING_BAND
+
+_STEPS_IN_A_LAG = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """The sensor as a share of the move; a row for each PID."""
+
+    time: Floats
+    likeliest: Floats
+    low: Floats
+    high: Floats
+
+    @property
+    def overshoot(self) -> Floats:
+        """In percent, at worst."""
+        return np.asarray(100 * np.maximum(self.high.max(axis=1) - 1, 0))
+
+    @property
+    def errors(self) -> Floats:
+        return np.asarray(np.maximum(self.high - 1, 1 - self.low))
+
+    def settling_time(self, band: float = SETTLING_BAND) -> Floats:
+        """At worst. It is infinite where too little of the time is left to tell that it stays settled."""
+        errors, rows = np.nan_to_num(self.errors, nan=1.0), np.arange(len(self.low))
+        last = errors.shape[1] - 1 - np.argmax(errors[:, ::-1] > band, axis=1)
+        before, after = errors[rows, last], errors[rows, np.minimum(last + 1, errors.shape[1] - 1)]
+        time = (last + (before - band) / np.maximum(before - after, 1e-12)) * self.time[1]
+        return np.where(time < 0.8 * self.time[-1], time, np.inf)
+
+
+class MoveLoop:
+    """Gains come as rows of kp, ti, td, b."""
+
+    def __init__(
+        self, estimate: VaryingEstimate, goal: Goal, duration: float, steps: tuple[int, int]
+    ) -> None:
+        """The controller's periods are taken so many at a time as keeps their number within `steps`."""
+        assert goal.spec.step_from is not None
+        self._goal, self._start, self._end = goal, goal.spec.step_from, estimate.frame.point[1]
+        timing, (usual, most) = goal.controller.timing, steps
+        step = max(min(duration / usual, estimate.frame.lag / _STEPS_IN_A_LAG), duration / most)
+        self._step = max(1, math.floor(step / timing.period)) * timing.period
+        self.time = self._step * np.arange(math.ceil(duration / self._step) + 1, dtype=float)
+        best, delay = estimate.best.copy(), PARTS["delay"]
+        best[delay] = np.maximum(
+            best[delay] + (timing.delay - (self._step - timing.period) / 2) / estimate.frame.lag, 0
+        )
+        axes = np.vstack([estimate.axes, GAIN_UNCERTAINTY * np.eye(len(best))[PARTS["rate"]]])
+        self._estimate = replace(estimate, best=best, axes=axes)
+        self._plants = self._estimate.plants()
+
+    def responses(self, gains: Floats, doubt: float = 1.0) -> Responses:
+        """Across that share of the uncertainty, and of the two ways in which controllers stop their integral."""
+        plants = len(self._plants.rows) if doubt else 1
+        shares = self._shares(gains, np.r_[0, np.arange(plants)])
+        centre = shares[:, 1]
+        reach = doubt / NUDGE * np.linalg.norm(shares[:, 2:] - centre[:, None], axis=1)
+        low, high = np.minimum(shares[:, 0], centre), np.maximum(shares[:, 0], centre)
+        return Responses(self.time, centre, low - reach, high + reach)
+
+    def narrow(self, gains: Floats, most: int, since: float) -> None:
+        """Keeps the axes that matter `most` to this PID from that time on, which makes its like quicker to judge."""
+        shares = self._shares(gains[None], np.r_[0, np.arange(len(self._plants.rows))])[0]
+        changes = (shares[2:] - shares[1])[:, self.time >= since]
+        turn = np.linalg.svd(np.nan_to_num(changes), full_matrices=False)[0].T[:most]
+        axes = turn @ self._estimate.axes
+        self._plants = self._estimate.plants(axes * np.where(axes[:, PARTS["delay"]] < 0, -1, 1))
+
+    def flat_out(self) -> float:
+        """Seconds until the actuator at its limit has brought the likeliest plant within the band; infinite if later
+        than the loop's time."""
+        plants, first = self._plants, np.zeros(1, dtype=int)
+        actuator = plants.holding(self._start)[:1]
+        limit = plants.frame.actuator[int((self._end - self._start) * plants.frame.rate > 0)]
+        run = VaryingRun(plants, first, self._step, len(self.time), np.array([self._start]), actuator)
+        most = self._goal.max_rate * self._step
+        for time in self.time[1:]:
+            actuator = actuator + np.clip(limit - actuator, -most, most)
+            if (run.advance(actuator)[0] - self._start) / (self._end - self._start) >= 1 - SETTLING_BAND:
+                return float(time)
+        return math.inf
+
+    def _shares(self, gains: Floats, plants: np.ndarray) -> Floats:
+        """(PID, plant, time). On the first plant the integral skips a whole step that would deepen a saturation;
+        on the others it goes as far as the limit."""
+        controller, step, start, end = self._goal.controller, self._step, self._start, self._end
+        which = np.tile(plants, len(gains))
+        kp, ti, td, b = np.repeat(gains, len(plants), axis=0).T
+        actuator = self._plants.holding(start)[which]
+        run = VaryingRun(self._plants, which, step, len(self.time), np.full(len(which), start), actuator)
+        low, high = self._plants.frame.actuator
+        # Longer steps lag more in the backward differences, which a shorter filter makes up for.
+        filter_time = np.maximum(controller.filter_for(td) - (step - controller.timing.period), 0)
+        smoothing, kd, ki = step / (filter_time + step), kp * td / step, kp * step / ti
+        skips, most = np.arange(len(which)) % len(plants) == 0, self._goal.max_rate * step
+        kick = (end - start) * (controller.derivative_on == "error")
+        integral, aim, filtered = actuator, start + b * (end - start), np.full(len(which), start + kick)
+        bias = kp * (1 - b) * (end - start)
+        sensors = np.full((len(self.time), len(which)), start)
+        for sensor, following in pairwise(sensors):
+            change = smoothing * (sensor - filtered)
+            filtered = filtered + change
+            direct, more = kp * (aim - sensor) - kd * change, ki * (end - sensor)
+            least, greatest = low, high
+            if most < math.inf:
+                least, greatest = np.maximum(actuator - most, low), np.minimum(actuator + most, high)
+            wanted = integral + more
+            if controller.anti_windup == "conditional":
+                kept = np.minimum(
+                    np.maximum(wanted, np.minimum(integral, least - direct)),
+                    np.maximum(integral, greatest - direct),
+                )
+                integral = np.where(skips & (kept != wanted), integral, kept)
+            elif controller.anti_windup == "clamp":
+                integral = wanted = np.minimum(np.maximum(wanted, low + bias), high + bias)
+            else:
+                integral = wanted
+            actuator = np.minimum(np.maximum(direct + wanted, least), greatest)
+            following[:] = run.advance(actuator)
+        return np.asarray(((sensors.T - start) / (end - start)).reshape(len(gains), len(plants), -1))
