@@ -71,7 +71,13 @@ class Knowledge:
     def setting(self, goal: Goal) -> Setting:
         assert self.centre
         levels = (*goal.spec.levels, self.centre.sensor)
-        return Setting(goal.actuator_limits, self.centre, (min(levels), max(levels)), 4 / self.band.reference)
+        return Setting(
+            goal.actuator_limits,
+            self.centre,
+            (min(levels), max(levels)),
+            4 / self.band.reference,
+            bool(goal.spec.range),
+        )
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,13 @@ def assess(
         band = _band(pid, None if moves else certain, identified.estimate, goal, known)
         agreed = max(band.reference, known.band.reference)  # one poor fit must not make the experiment long
         limit = TIME_LIMIT * 4 / min(agreed, known.frequency)
+        if moves:  # whose approach is part of the experiment
+            limit = min(
+                limit,
+                TIME_LIMIT * (certain.settling_time if certain else math.inf)
+                - whole.duration
+                + record.duration,
+            )
         time_left = time_left if goal.tuning.max_time else limit - record.duration
         # Looks are costly where the fastest response is sought, and a few more samples change little there.
         fastest = certain.settling_time if certain and _out_of_reach(certain, goal) else 0.0

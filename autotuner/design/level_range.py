@@ -16,7 +16,7 @@ from autotuner.tuning.scheduling import Scheduling
 from autotuner.tuning.spec_refinement import outlook
 
 _LEVELS = 13  # at which the spec is checked, besides those halfway between rows
-_UNCROSSED = 0.05  # of the range: its ends are where a curve is least sure
+_NEAR_END = 0.12  # of the range: the curves are smooth, and carry so far
 _SAME_LEVEL = 0.02  # of the range
 _MOST_REFINEMENTS = 2  # of a schedule, each with more rows
 _AS_FAST = 1.25  # times the settling time that certainty would give at the operating point
@@ -30,15 +30,14 @@ class RangeDesign:
     """The level at which more data could still turn the verdict."""
 
 
-def uncrossed(crossed: tuple[float, float], goal: Goal) -> list[float]:
-    """The ends of the range that the record has not reached."""
-    assert goal.spec.range
-    low, high = goal.spec.range
-    return [end for end in (low, high) if abs(np.clip(end, *crossed) - end) > _UNCROSSED * (high - low)]
+def untried(held: Sequence[float], ends: tuple[float, float]) -> list[float]:
+    """The ends of the range that lie far from every level where the plant was `held`."""
+    near = _NEAR_END * (ends[1] - ends[0])
+    return [end for end in ends if all(abs(level - end) > near for level in held)]
 
 
 def design_for_range(
-    at: AtLevel, crossed: tuple[float, float], point: Point, goal: Goal, *, last: bool
+    at: AtLevel, held: Sequence[float], point: Point, goal: Goal, *, last: bool
 ) -> RangeDesign:
     """With the `last` of the data, gains that probably meet the spec go before those that are sure to miss it."""
     designer = _Designer(at, point, goal)
@@ -46,13 +45,11 @@ def design_for_range(
     if last and design.doubtful is not None:
         likely = designer.design(_NARROWED)
         design = replace(design, result=likely.result) if likely.result.controller else design
-    if not (ends := uncrossed(crossed, goal)):
+    assert goal.spec.range
+    if not (ends := untried(held, goal.spec.range)):
         return design
-    low, high, end = (f"{level:.4g}" for level in (*crossed, ends[0]))
-    warning = (
-        f"the record covers only {low}..{high} {goal.sensor_unit}".strip()
-        + f", so nothing is promised at {end}"
-    )
+    shown = " or ".join(f"{end:.4g} {goal.sensor_unit}".strip() for end in ends)
+    warning = f"the record has no small steps near {shown}, so nothing is promised there"
     update = {"meets_spec": False, "warnings": (warning, *design.result.warnings)}
     return RangeDesign(design.result.model_copy(update=update), ends[0])
 

@@ -12,12 +12,11 @@ from autotuner.core.control.varying import VaryingEstimate
 from autotuner.core.rigfile.goal import Goal
 from autotuner.design.conclusion import Conclusion, MoveFigures, draft, judged
 from autotuner.tuning.move_loop import MoveLoop
-from autotuner.tuning.move_refinement import MoveOutlook, move_across_uncertainty, move_outlook
+from autotuner.tuning.move_refinement import FINE_STEPS, MoveOutlook, move_across_uncertainty, move_outlook
 from autotuner.tuning.spec_refinement import Design
 
 _UNCROSSED = 0.15  # of a move, that may lie beyond the record: the curves are smooth, and carry so far
-_VERDICT_STEPS = (1500, 4000)
-_VERDICT_HORIZON = 2.0  # times that of the search: an integral can creep over the set-point late
+_VERDICT_HORIZON = 2  # times that of the search: an integral can creep over the set-point late
 _RULE_HORIZON = 6.0  # settling times, in place of the search's: a rule's PID takes no spec, and may be slow
 _NARROWED = (0.4, 0.0)  # shares of the uncertainty, of which the widest that can be met is taken
 _LOCAL_OVERSHOOT = 10.0  # percent: a PID for a move need not do better on small steps
@@ -65,7 +64,13 @@ class Move:
         duration = (
             hoped.duration if hoped else _RULE_HORIZON * (goal.spec.settling_time or 4 / self._frequency)
         )
-        loop = MoveLoop(self.varying, goal, _VERDICT_HORIZON * duration, _VERDICT_STEPS)
+        usual, most = FINE_STEPS
+        loop = MoveLoop(
+            self.varying,
+            goal,
+            _VERDICT_HORIZON * duration,
+            (_VERDICT_HORIZON * usual, _VERDICT_HORIZON * most),
+        )
         result = judged(result, self.estimate, goal, self._frequency, _figures(loop, result.controller))
         least = hoped.least_settling_time if hoped else loop.flat_out()
         update: dict[str, object] = {"least_settling_time": least if least < math.inf else None}

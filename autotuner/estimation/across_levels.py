@@ -23,6 +23,7 @@ _TAIL = 1.5  # settling times: a slower tail is a mere drift to the loop, and a 
 _AT_LIMIT = 0.01  # of the actuator's span
 _FIRST_SAMPLES = 20
 _STILL = 5.0  # standard deviations of the noise
+_NEAR = 0.2  # of the range
 _MARGIN = 0.03  # of the levels' span
 _SAME_LEVELS = 0.05  # of that span, by which a longer record may go beyond the frame of a shorter one
 
@@ -37,6 +38,8 @@ class Setting:
     """The lowest and the highest level that the spec is about."""
     settling_time: float
     """Of small steps, roughly."""
+    small_steps: bool
+    """Whether those are all that is asked, so that the way to these levels is of no concern."""
 
 
 def across_levels(
@@ -45,6 +48,7 @@ def across_levels(
     """An `earlier` estimate, of the first part of the record, saves the search for where each lag lies."""
     if any(flaw.code == "outliers" for flaw in local.flaws):
         record = replace(record, sensor=without_spikes(record.sensor))
+    record = _from_near(record, setting) if setting.small_steps else record
     frame, starts = _framed(record, local, setting)
     doubts = first_doubts()
     if earlier and np.ptp(np.r_[frame.levels, earlier.frame.levels]) < (1 + _SAME_LEVELS) * np.ptp(
@@ -59,6 +63,15 @@ def across_levels(
     best = estimate.best.copy()
     best[PARTS["delay"]] += data.lag / frame.lag
     return replace(estimate, best=best)
+
+
+def _from_near(record: Record, setting: Setting) -> Record:
+    """A cold start may have habits of its own, such as friction, which would only bend the curves."""
+    low, high = setting.asked
+    first = int(np.argmax(abs(record.sensor - (low + high) / 2) < (0.5 + _NEAR) * (high - low)))
+    if not first:
+        return record
+    return replace(record.between(record.time[first]), lead_in=setting.settling_time / 2)
 
 
 def _framed(record: Record, local: Identified, setting: Setting) -> tuple[Frame, Floats]:

@@ -92,7 +92,9 @@ def fit_varying(
     axes *= np.where(axes[:, PARTS["delay"]] < 0, -1, 1)  # never a negative delay
     levels = frame.start[1] + best.outputs[0]
     crossed = float(levels.min()), float(levels.max())
-    return VaryingEstimate(frame, best.place, axes, crossed, best.doubts), best.outputs[0]
+    surplus = Varying(frame, best.place[None]).surplus(frame.start[0] + data.actuator, levels)
+    held = levels[1:][surplus[1:] * surplus[:-1] < 0]
+    return VaryingEstimate(frame, best.place, axes, crossed, held, best.doubts), best.outputs[0]
 
 
 def _decided() -> Floats:

@@ -41,9 +41,9 @@ class Start:
         return replace(record, lead_in=self.arrival.lead_in) if self.arrival else record
 
 
-async def approach(session: Session) -> Start:
-    """Takes hold, goes to the operating point, and measures the noise."""
-    level = session.rig.level
+async def approach(session: Session, level: float | None = None) -> Start:
+    """Takes hold, goes to the operating point or to that `level`, and measures the noise."""
+    level = session.rig.level if level is None else level
     return await (_where_it_settles(session) if level is None else _at_a_level(session, level))
 
 

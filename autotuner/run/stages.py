@@ -80,21 +80,6 @@ def exciter_at(session: Session, start: Start) -> Exciter:
     return exciter
 
 
-def limits_at(session: Session, start: Start, exciter: Exciter) -> ActuatorLimits:
-    assert isinstance(start.injection, OpenLoop)
-    rig, point, arrival = session.rig, start.point, start.arrival
-    chosen = arrival if rig.actuator.amplitude is None else None
-    return ActuatorLimits(
-        point,
-        actuator=start.injection.band,
-        amplitude=chosen.amplitude if chosen else math.inf,
-        max_rate=session.guard.max_rate,
-        sensor=exciter.limiter.sensor_limits,
-        swing=chosen.swing if chosen else math.inf,
-        tolerance=arrival.tolerance if arrival else _TOLERATED * rig.sensor.room(point.sensor),
-    )
-
-
 class _Stages:
     def __init__(self, session: Session, exciter: Exciter, start: Start, known: Knowledge) -> None:
         self._session, self._exciter, self._start, self.known = session, exciter, start, known
@@ -144,7 +129,7 @@ class _Stages:
                 await self._sine(sine, periods)
         on_setpoint, silences = self._setpoint_limits(sine) if self._injection.closed else None, 0
         while True:
-            limits = on_setpoint or limits_at(self._session, self._start, self._exciter)
+            limits = on_setpoint or self._actuator_limits()
             if (staircase := self._exciter.staircase) and staircase.spent:
                 return await self._as_it_is()
             call = partial(
@@ -202,6 +187,20 @@ class _Stages:
         safe = _QUICK_SHARE * injection.amplitude * float(np.ptp(error) / (np.ptp(record.actuator) + TINY))
         quick = min(sine.level, max(safe, 2 * injection.gentle))
         return SetpointLimits(self._rig.controller.sample_time, sine.level, quick)
+
+    def _actuator_limits(self) -> ActuatorLimits:
+        assert isinstance(self._injection, OpenLoop)
+        point, arrival = self._start.point, self._start.arrival
+        chosen = arrival if self._rig.actuator.amplitude is None else None
+        return ActuatorLimits(
+            point,
+            actuator=self._injection.band,
+            amplitude=chosen.amplitude if chosen else math.inf,
+            max_rate=self._session.guard.max_rate,
+            sensor=self._exciter.limiter.sensor_limits,
+            swing=chosen.swing if chosen else math.inf,
+            tolerance=arrival.tolerance if arrival else _TOLERATED * self._rig.sensor.room(point.sensor),
+        )
 
     def _record(self) -> Record:
         return self._start.record(self._sampler.samples)

@@ -13,7 +13,8 @@ from autotuner.gains import installation
 from autotuner.run.approach import approach
 from autotuner.run.job import Job
 from autotuner.run.recorder import recorded
-from autotuner.run.stages import experiment
+from autotuner.run.session import Session
+from autotuner.run.stages import Tuned, experiment
 from autotuner.run.supervision import supervised
 from autotuner.run.verification import trial, trial_of_earlier
 from autotuner.run.visits import across_range
@@ -58,17 +59,20 @@ async def carry_out(job: Job) -> Ending:
                 job.driver, job.rig, run.entry, run, job.abort
             ) as plant:  # hands back on every exit
                 session = await run.on(plant)
-                start = await approach(session)
                 if job.earlier:
-                    run.result = await trial_of_earlier(session, start, job.earlier)
+                    run.result = await trial_of_earlier(session, await approach(session), job.earlier)
                 else:
-                    tuned = await experiment(session, start)
-                    if job.rig.spec.range:
-                        tuned = await across_range(session, tuned, come_back=job.verify or job.apply)
+                    tuned = await _tuned(session, job)
                     run.result = (
                         await trial(session, tuned, step_back=job.apply) if job.verify else tuned.result
                     )
         return await _applied(job, run.ending) if job.apply else run.ending
+
+
+async def _tuned(session: Session, job: Job) -> Tuned:
+    if job.rig.spec.range:
+        return await across_range(session, come_back=job.verify or job.apply)
+    return await experiment(session, await approach(session))
 
 
 async def _applied(job: Job, ending: Ending) -> Ending:

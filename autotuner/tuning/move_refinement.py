@@ -20,9 +20,11 @@ from autotuner.tuning.spec_refinement import Design
 from autotuner.tuning.spec_survey import robust_pids
 
 _STEPS = (250, 900)  # of a simulation in the search: usually, and at most
+FINE_STEPS = (800, 2000)
+"""The same for its last generations, and for the verdict."""
 _HORIZON = 2.2  # settling times
 _SURVEYED, _LIKELY, _SURE = 500, 200, 70  # PIDs in a generation
-_LIKELY_GENERATIONS, _SURE_GENERATIONS = 7, 8
+_LIKELY_GENERATIONS, _SURE_GENERATIONS, _FINE_GENERATIONS = 7, 6, 2
 _ELITE = 10
 _SPREAD = 1.3  # times the elite's own, since the best lies at its edge
 _JITTER = (
@@ -30,7 +32,7 @@ _JITTER = (
     0.02,
 )  # in the first generation and in the last, so that an elite that has collapsed moves on
 _AXES = 6  # of the uncertainty, in the search
-_INSIDE = 0.94  # of the overshoot and of the band: the search's steps are longer, and its axes fewer
+_INSIDE = 0.94  # of the overshoot and of the band, for what the model's form leaves out
 _EARLY = 0.99  # of the settling time, for the same reason
 _MARGIN = 0.004  # of the distance from instability, since the verdict's grid is finer
 # The price of a broken limit and of lateness, against the logarithm of the integral gain:
@@ -79,7 +81,7 @@ def move_outlook(
         if search.design.settling_time < math.inf:
             break
         duration *= 3
-    gains = search.evolved(gains, _LIKELY, _LIKELY_GENERATIONS)
+    gains = search.evolved(gains[:_ELITE], _LIKELY, np.geomspace(*_JITTER, _LIKELY_GENERATIONS))
     return MoveOutlook(search.design, gains[:_SURE], duration, least, np.vstack(search.tried))
 
 
@@ -88,11 +90,15 @@ def move_across_uncertainty(
 ) -> Design:
     """The design for that share of the move's uncertainty, and all that of the margins."""
     lead = hoped.design
-    loop = MoveLoop(varying, goal, hoped.duration, _STEPS)
-    loop.narrow(hoped.gains[0], _AXES, 0.7 * min(lead.settling_time, hoped.duration / 2))
-    search = _Search(local, loop, goal, lead.crossover, doubt)
-    first = np.vstack([hoped.gains[:_ELITE], search.offspring(hoped.gains, _SURE, _JITTER[0])])
-    search.evolved(search.ranked(first), _SURE, _SURE_GENERATIONS)
+    gains = hoped.gains
+    for steps, jitters in (
+        (_STEPS, np.geomspace(*_JITTER, _SURE_GENERATIONS)),
+        (FINE_STEPS, np.geomspace(3 * _JITTER[1], _JITTER[1], _FINE_GENERATIONS)),
+    ):
+        loop = MoveLoop(varying, goal, hoped.duration, steps)
+        loop.narrow(gains[0], _AXES, 0.7 * min(lead.settling_time, hoped.duration / 2))
+        search = _Search(local, loop, goal, lead.crossover, doubt)
+        gains = search.evolved(gains[:_ELITE], _SURE, jitters)
     return search.design
 
 
@@ -115,9 +121,11 @@ class _Search:
         self._best: tuple[Floats, Floats] = np.zeros((0, 4)), np.zeros(0)
         self.tried: list[Floats] = []
 
-    def evolved(self, gains: Floats, size: int, generations: int) -> Floats:
-        for jitter in np.geomspace(*_JITTER, generations):
-            gains = self.ranked(self.offspring(gains, size, jitter))
+    def evolved(self, gains: Floats, size: int, jitters: Floats) -> Floats:
+        """From those few, the best first, for a generation with each jitter."""
+        for jitter in jitters:
+            unjudged = gains[: _ELITE * (not len(self._best[0]))]
+            gains = self.ranked(np.vstack([unjudged, self._offspring(gains, size, jitter)]))
         return gains
 
     def ranked(self, gains: Floats) -> Floats:
@@ -136,7 +144,7 @@ class _Search:
         self._best = gains[order[:_ELITE]], costs[order[:_ELITE]]
         return gains[order]
 
-    def offspring(self, gains: Floats, size: int, jitter: float) -> Floats:
+    def _offspring(self, gains: Floats, size: int, jitter: float) -> Floats:
         """About the best few, and spread as the elite is."""
         kp, ti, td, b = gains[:_ELITE].T
         elite = np.column_stack(

@@ -122,6 +122,13 @@ class Varying:
             return np.full(len(self.rows), frame.start[0])
         return self._rest(level)[0]
 
+    def surplus(self, actuator: Floats, levels: Floats) -> Floats:
+        """Of the first plant: by how much each value's effect exceeds what holds its level."""
+        passing = np.interp(actuator, self.actuators, self.effects[0])
+        return np.asarray(
+            passing + self.inlet_bend[0] * passing**2 - np.interp(levels, self.levels, self.needs[0])
+        )
+
     def linear(self, level: float) -> list[Model]:
         """Each plant for small signals there."""
         actuator, passing = self._rest(level)
@@ -169,6 +176,8 @@ class VaryingEstimate:
     """Rows that lead from the best parameters to the region's edge."""
     crossed: tuple[float, float]
     """The lowest and the highest level of the record."""
+    held: Floats
+    """The levels at which the actuator has passed through the value that holds them: small steps were tried there."""
     doubts: Floats
     """The prior standard deviation of each parameter, as the record has shown it."""
 

@@ -16,7 +16,9 @@ from autotuner.estimation.first_model import first_model
 
 _REPEATING = 0.05  # of the samples: a sensor that repeats itself so often is coarse
 _FLAT_OUT = 0.1  # of the actuator's span, from its limit
-_LEISURELY = 1.5  # times the plant's own settling time: a move ends without overshoot, which takes longer
+# Times the plant's own settling time: the end of a move takes longer, since it has no overshoot, but the PID for it
+# still crosses over near where the plant allows.
+_LEISURELY = (1.5, 3.0)
 _VISIBLE = 0.005  # of the sensor's room: a noiseless sensor's first stir tells only the delay
 
 
@@ -59,7 +61,7 @@ def _small_steps(record: Record, to: Destination, own: float) -> float:
         return to.settling_time or own
     far_end = max(to.actuator, key=lambda end: abs(end - to.start))
     flat_out = np.sum(abs(record.actuator - far_end) < _FLAT_OUT * to.span) * record.sample_time
-    return float(np.clip(_LEISURELY * own, to.settling_time - flat_out, to.settling_time))
+    return min(to.settling_time, own * float(np.clip((to.settling_time - flat_out) / own, *_LEISURELY)))
 
 
 def _out_of_reach(record: Record, to: Destination, last: Leg) -> OutOfReach | None:
