@@ -52,7 +52,9 @@ def _annotation(section: str, key: str, info: FieldInfo) -> object:
         return Annotated[bool | None, typer.Option(both, help=text, rich_help_panel=panel)]
     if choices := list(_choices(info.annotation)):
         text += f" One of: {', '.join(choices)}."
-    metavar = "NAME" if choices else "TIME" if key.endswith("time") else "VALUE"
+    metavar = (
+        "NAME" if choices else "TIME" if key.endswith("time") else "LOW,HIGH" if key == "range" else "VALUE"
+    )
     return Annotated[str | None, typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)]
 
 
@@ -78,7 +80,7 @@ def _value(text: str | bool) -> object:
     with suppress(tomllib.TOMLDecodeError):
         return tomllib.loads(f"value = {text}")["value"]
     with suppress(ValueError):
-        return float(text)
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
     return text
 
 

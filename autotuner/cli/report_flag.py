@@ -1,5 +1,6 @@
 """`--report FILE`, for every command that gives a result."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -21,13 +22,19 @@ class Shown(Observer):
     """Keeps a run's samples for its report, in little memory."""
 
     def __init__(self, samples: Iterable[Sample] = ()) -> None:
-        self.log, self.since = SampleLog(), 0.0
+        self.log, self._toned = SampleLog(), False
+        self.since, self.until = 0.0, math.inf
+        """The part at the operating point, which the linear model is for."""
         for sample in samples:
             self.sampled(sample)
 
     def sampled(self, sample: Sample) -> None:
         self.log.append(sample, sample.actuator)
-        self.since = sample.time if sample.stage in _BEFORE_THE_FIT else self.since
+        if sample.stage in _BEFORE_THE_FIT:
+            self.since, self.until = (
+                (self.since, min(self.until, sample.time)) if self._toned else (sample.time, math.inf)
+            )
+        self._toned |= sample.stage == "tones"
 
 
 def check_report(path: Path | None, *others: str | Path | None) -> None:
@@ -53,10 +60,13 @@ def write_report(
     from autotuner.cli.summary import verdict
     from autotuner.report.page import page
 
-    record, since = (samples.log.record(), samples.since) if isinstance(samples, Shown) else (samples, 0.0)
+    record = samples.log.record() if isinstance(samples, Shown) else samples
+    fitted = (samples.since, samples.until) if isinstance(samples, Shown) else (0.0, math.inf)
     try:
         path.write_text(
-            page(result, verdict(result), settings, record or None, since), encoding="utf-8", errors="replace"
+            page(result, verdict(result), settings, record or None, fitted),
+            encoding="utf-8",
+            errors="replace",
         )
     except OSError as error:
         return f"the report was not written to {path}: {error.strerror}"

@@ -8,21 +8,21 @@ import typer
 from autotuner.cli import output
 from autotuner.core.control.model import Model, Point
 from autotuner.core.control.pid import Pid
-from autotuner.core.results.result import Prediction, Result, Verification
-from autotuner.core.rigfile.rig import Rig
+from autotuner.core.results.result import COARSEST, Prediction, Result, Verification
+from autotuner.core.rigfile.goal import Goal
 from autotuner.core.rigfile.spec import Spec
 
 _FORM = "u = kp·(b·r − y + ∫(r − y)dt/ti + td·s/(1 + td·s/n)·(c·r − y))"
 
 
-def finish(result: Result, rig: Rig | None = None, *, as_json: bool) -> NoReturn:
+def finish(result: Result, goal: Goal | None = None, *, as_json: bool) -> NoReturn:
     """Prints the result and ends the command with its exit status."""
     if as_json:
         output.print_json(result)
         if result.error:
             output.note(f"error: {result.error.message}")
-    elif rig:
-        output.say(summary(result, rig.actuator.unit, rig.sensor.unit))
+    elif goal:
+        output.say(summary(result, goal.actuator_unit, goal.sensor_unit))
     else:
         output.say(summary(result))
     raise typer.Exit(exit_status(result))
@@ -85,6 +85,9 @@ def _gains(result: Result, actuator_unit: str, sensor_unit: str) -> Iterator[tup
         yield "PID" if pid.td else "PI", gains(pid, unit)
         yield "Form", f"ideal, n {pid.n:g}, b {pid.b:.3g}, c {pid.c:g}{period}{action}"
         yield "", _FORM
+    for number, row in enumerate(result.schedule or ()):
+        level = f"{row.setpoint:.4g} {sensor_unit}".strip()
+        yield "" if number else "Schedule", f"at {level}: {gains(row.controller)}, b {row.controller.b:.3g}"
     if point := result.operating_point:
         sensor, actuator = (
             f"{point.sensor:.4g} {sensor_unit}".strip(),
@@ -99,6 +102,10 @@ def _gains(result: Result, actuator_unit: str, sensor_unit: str) -> Iterator[tup
             yield "", margins
     if result.achievable_settling_time:
         yield "Within reach", f"settling in {duration(result.achievable_settling_time)}"
+    if result.least_settling_time:
+        yield "Flat out", f"{duration(result.least_settling_time)}, which no gains can beat"
+    if result.advice:
+        yield "Advice", result.advice
     if result.verified:
         yield "Measured", _measured(result.verified, sensor_unit)
         if result.verified.spec and result.verified.spec != result.spec:
@@ -126,7 +133,7 @@ def _evidence(result: Result, actuator_unit: str, sensor_unit: str) -> Iterator[
     if result.noise is not None:
         yield "Sensor noise", f"{result.noise:.2g} {sensor_unit}".strip() + " rms"
     spent = f", {duration(result.plant_time)} on the plant" if result.plant_time else ""
-    yield "Run", result.id + spent
+    yield "Run", result.id + spent + (f", from the record of {result.record_of}" if result.record_of else "")
 
 
 def _ratio(above: str, below: str) -> str:
@@ -137,7 +144,9 @@ def _ratio(above: str, below: str) -> str:
 
 def _spec(spec: Spec) -> str:
     settling = f"in {duration(spec.settling_time)}" if spec.settling_time else "as fast as is robust"
-    return f"overshoot {spec.overshoot:g} %, settling {settling}, Ms {spec.max_sensitivity:g}"
+    steps = "" if spec.step_from is None else f", on the move from {spec.step_from:g}"
+    steps += f", on small steps from {spec.range[0]:g} to {spec.range[1]:g}" if spec.range else ""
+    return f"overshoot {spec.overshoot:g} %, settling {settling}, Ms {spec.max_sensitivity:g}{steps}"
 
 
 def _step(overshoot: float | None, settling_time: float | None) -> str:
@@ -166,7 +175,11 @@ def _measured(verified: Verification, unit: str) -> str:
     step = f"{verified.step:.3g} {unit}".strip()
     trial = f", trial {verified.trials}" if verified.trials > 1 else ""
     steps = f"the mean of {verified.steps} steps" if verified.steps > 1 else "a step"
-    figures = _step(verified.overshoot, verified.settling_time) if verified.conclusive else "hidden by noise"
+    figures = (
+        _step(verified.overshoot, verified.settling_time)
+        if verified.conclusive or verified.resolution <= COARSEST
+        else "hidden by noise"
+    )
     return f"{figures} ({steps} of {step}{trial})"
 
 

@@ -127,13 +127,18 @@ class ServedRig(Observer):
         return result.id
 
     async def _start(self, command: Command) -> str:
-        if command.at not in (None, level := self.rig.sensor.operating_point):
+        if command.at not in (None, level := self.rig.level):
             named = "none" if level is None else self.rig.sensor.show(level)
             raise AutotunerError(
                 "not_allowed",
                 f"a command may ask only for the level that the rig file names, which is {named}",
             )
         rig = amend(self.rig, spec=command.spec.model_dump(exclude_unset=True)) if command.spec else self.rig
+        if rig.spec.levels not in ((), self.rig.spec.levels) or rig.level != self.rig.level:
+            raise AutotunerError(
+                "not_allowed",
+                "a command may ask only for the spec.step_from or spec.range that the rig file names",
+            )
         job = Job(
             rig,
             observer=self,

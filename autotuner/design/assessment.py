@@ -40,7 +40,8 @@ _RULING_OUT = 1.5  # the shortest record that can rule a spec out, in settling t
 _APART = 0.12  # between the logarithms of two tones that are both reported
 _HOLDING = 4.0  # settling times over which the value that holds the level is found
 _FIRST_LOOK = 3.2  # settling times of record: after fewer, most plants' tails are still in doubt
-_BEFORE_VISITS = 3.0  # settling times at the operating point of a range, which the first look has
+# Settling times at the operating point of a range: usually, and while a resonance that could hide holds the PID back.
+_BEFORE_VISITS = (3.0, 5.0)
 _FIRST_TONES = 1.2  # settling times, at least
 
 
@@ -73,6 +74,7 @@ class Knowledge:
         levels = (*goal.spec.levels, self.centre.sensor)
         return Setting(
             goal.actuator_limits,
+            goal.max_rate,
             self.centre,
             (min(levels), max(levels)),
             4 / self.band.reference,
@@ -139,7 +141,7 @@ def assess(
             sure = conclusion.design.pid if conclusion.design else conclusion.result.controller
             blind = sure and is_held_back(identified.estimate, sure, goal.controller, band)
             # Visits to the other levels tell the rest, and the model that varies makes better use of it.
-            onward = goal.spec.range and not blind and elapsed > _BEFORE_VISITS * settling_time
+            onward = goal.spec.range and elapsed > _BEFORE_VISITS[bool(blind)] * settling_time
             if onward or _enough(conclusion, certain, identified.estimate, goal, elapsed):
                 return Assessment(known, completed(conclusion.result, identified, known, goal))
             if time_left < duration / 2:
@@ -179,6 +181,22 @@ def final(
     known = _centred(replace(known, designer=None), identified)
     designer = _designer(identified, whole, goal, known, point or identified.point(known.frequency))
     return completed(designer.finish().result, identified, known, goal)
+
+
+def designed_anew(
+    record: Record, whole: Record, goal: Goal, known: Knowledge
+) -> tuple[Knowledge, Result, bool] | None:
+    """The same where no more data can come; and whether only the uncertainty stands in the way of the spec."""
+    identified = _identified(record, known)
+    if not identified.responded:
+        return None
+    known = _centred(replace(known, identified=identified), identified)
+    designer = _designer(identified, whole, goal, known, identified.point(known.frequency))
+    result, certain = designer.likeliest(designer.finish()).result, designer.certain
+    doubtful = not result.meets_spec and bool(
+        certain and certain.reaches(goal.spec.settling_time or math.inf)
+    )
+    return known, completed(result, identified, known, goal), doubtful
 
 
 def _designer(

@@ -13,6 +13,7 @@ from autotuner.core.results.result import Iteration, Prediction, Result
 from autotuner.core.rigfile.goal import Goal
 from autotuner.tuning.garcia import refine_margins
 from autotuner.tuning.methods import first_pid
+from autotuner.tuning.move_loop import MoveFigures
 from autotuner.tuning.prediction import predict_at
 from autotuner.tuning.reduction import first_order
 from autotuner.tuning.robust import Assured, assure
@@ -38,16 +39,6 @@ class Draft:
 
     result: Result
     applies: bool
-
-
-@dataclass(frozen=True)
-class MoveFigures:
-    """On the likeliest plant, and across the uncertainty."""
-
-    overshoot: float
-    settling_time: float
-    worst_overshoot: float
-    worst_settling_time: float
 
 
 def draft(estimate: Estimate, point: Point, goal: Goal, points: Sequence[Point] = ()) -> Draft:

@@ -44,5 +44,8 @@ def finding(flaw: Flaw, goal: Goal) -> Finding:
 def with_flaws(result: Result, flaws: Iterable[Flaw], goal: Goal) -> Result:
     """A worn actuator spoils the steps that the spec is about, however good the gains."""
     result = result.with_findings(*(finding(flaw, goal) for flaw in flaws))
-    spoilt = any(each.code in _SPOILING for each in result.findings)
-    return result.model_copy(update={"meets_spec": False}) if spoilt else result
+    return result.model_copy(update={"meets_spec": False}) if is_spoilt(result) else result
+
+
+def is_spoilt(result: Result) -> bool:
+    return any(each.code in _SPOILING for each in result.findings)

@@ -8,11 +8,11 @@ import numpy as np
 from autotuner.core.control.estimate import Estimate
 from autotuner.core.control.model import Point
 from autotuner.core.control.pid import Pid
-from autotuner.core.control.varying import VaryingEstimate
+from autotuner.core.control.varying import KeptModel, VaryingEstimate
 from autotuner.core.rigfile.goal import Goal
-from autotuner.design.conclusion import Conclusion, MoveFigures, draft, judged
-from autotuner.tuning.move_loop import MoveLoop
-from autotuner.tuning.move_refinement import FINE_STEPS, MoveOutlook, move_across_uncertainty, move_outlook
+from autotuner.design.conclusion import Conclusion, draft, judged
+from autotuner.tuning.move_loop import VERDICT_STEPS, MoveLoop
+from autotuner.tuning.move_refinement import MoveOutlook, move_across_uncertainty, move_outlook
 from autotuner.tuning.spec_refinement import Design
 
 _UNCROSSED = 0.15  # of a move, that may lie beyond the record: the curves are smooth, and carry so far
@@ -64,16 +64,14 @@ class Move:
         duration = (
             hoped.duration if hoped else _RULE_HORIZON * (goal.spec.settling_time or 4 / self._frequency)
         )
-        usual, most = FINE_STEPS
+        assert goal.spec.step_from is not None
         loop = MoveLoop(
-            self.varying,
-            goal,
-            _VERDICT_HORIZON * duration,
-            (_VERDICT_HORIZON * usual, _VERDICT_HORIZON * most),
+            self.varying, goal.controller, goal.spec.step_from, _VERDICT_HORIZON * duration, VERDICT_STEPS
         )
-        result = judged(result, self.estimate, goal, self._frequency, _figures(loop, result.controller))
+        result = judged(result, self.estimate, goal, self._frequency, loop.figures(result.controller))
         least = hoped.least_settling_time if hoped else loop.flat_out()
         update: dict[str, object] = {"least_settling_time": least if least < math.inf else None}
+        update["varying"] = KeptModel.of(self.varying)
         if warnings := [*_beyond_the_actuator(least, goal), *_beyond_the_record(self.varying, goal)]:
             update |= {"meets_spec": False, "warnings": (*warnings, *result.warnings)}
         return Conclusion(result.model_copy(update=update), design, self._draft.applies)
@@ -88,14 +86,6 @@ class Move:
             if likely.design and likely.design.reaches(asked) and likely.result.controller:
                 return likely
         return sure
-
-
-def _figures(loop: MoveLoop, pid: Pid) -> MoveFigures:
-    with np.errstate(all="ignore"):
-        worst = loop.responses(np.array([[pid.kp, pid.ti or math.inf, pid.td, pid.b]]))
-    likely = replace(worst, low=worst.likeliest, high=worst.likeliest)
-    figures = (float(each[0]) for one in (likely, worst) for each in (one.overshoot, one.settling_time()))
-    return MoveFigures(*figures)
 
 
 def _beyond_the_actuator(least: float, goal: Goal) -> list[str]:

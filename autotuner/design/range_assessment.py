@@ -6,10 +6,10 @@ It is a pure function, since it runs in a worker process.
 from dataclasses import dataclass
 
 from autotuner.core.control.record import Record
-from autotuner.core.control.varying import VaryingEstimate
+from autotuner.core.control.varying import KeptModel, VaryingEstimate
 from autotuner.core.results.result import Result
 from autotuner.core.rigfile.goal import Goal
-from autotuner.design.assessment import Knowledge, completed, out_of_time
+from autotuner.design.assessment import Knowledge, completed
 from autotuner.design.at_level import AtLevel
 from autotuner.design.level_range import design_for_range
 from autotuner.estimation.across_levels import across_levels
@@ -30,5 +30,5 @@ def assess_range(
     varying = across_levels(whole, local, known.setting(goal), earlier)
     at = AtLevel(local.estimate, varying, known.band, goal.controller.sample_time)
     design = design_for_range(at, varying.held.tolist(), local.point(known.frequency), goal, last=last)
-    result = out_of_time(design.result) if last and design.doubtful is not None else design.result
+    result = design.result.model_copy(update={"varying": KeptModel.of(varying)})
     return RangeAssessment(varying, completed(result, local, known, goal), design.doubtful)

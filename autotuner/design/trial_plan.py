@@ -9,7 +9,7 @@ import numpy as np
 from autotuner.core.control.model import Floats, Model
 from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Record
-from autotuner.core.results.result import COARSEST
+from autotuner.core.results.result import COARSEST, Result, Verification
 from autotuner.core.rigfile.spec import Spec
 from autotuner.estimation.step_figures import StepFigures, step_figures
 from autotuner.tuning.prediction import predict, step_responses
@@ -90,6 +90,58 @@ def measure_trial(
     response = np.mean([1 - move if number % 2 else move for number, move in enumerate(moves)], axis=0)
     expected = np.interp(time, plan.time, plan.expected)
     return step_figures(time, response, expected, noise / abs(plan.step), window)
+
+
+def largest_spike(result: Result) -> float:
+    """A larger jump of the sensor is passed over in a trial, as the finding asks of the real controller."""
+    return min((each.size for each in result.findings if each.code == "outliers"), default=math.inf) / 2
+
+
+def verification(
+    figures: StepFigures, spec: Spec, *, step: float, start: float, trials: int, steps: int = 1
+) -> Verification:
+    return Verification(
+        overshoot=figures.overshoot,
+        settling_time=figures.settling_time,
+        meets_spec=figures.resolution <= COARSEST and meets(figures, spec),
+        resolution=figures.resolution,
+        step=step,
+        start=start,
+        trials=trials,
+        steps=steps,
+        spec=spec,
+        conclusive=is_conclusive(figures, spec),
+    )
+
+
+def with_trial(result: Result, verified: Verification, figures: StepFigures) -> Result:
+    """With the verdict that the trial of its gains leaves."""
+    assert verified.spec
+    # A trial by a looser spec than the gains promise can still break that promise, if it is of the same step.
+    promise = result.spec if result.meets_spec else None
+    broken = promise and promise.step_from == verified.spec.step_from and not meets(figures, promise)
+    update: dict[str, object] = {"verified": verified}
+    if not verified.conclusive:
+        warning = (
+            f"the trial proves nothing, so the verdict is the prediction's: noise blurs the largest safe step by "
+            f"{figures.resolution:.2g} %; allow a larger amplitude, or lower spec.actuator_noise"
+        )
+        update |= {"warnings": (*result.warnings, warning)}
+    elif verified.missed or broken:
+        warning = f"on the plant these gains missed the spec ({told(verified)})"
+        update |= {
+            "meets_spec": False,
+            "failed_gains": result.controller,
+            "warnings": (*result.warnings, warning),
+        }
+    return result.model_copy(update=update)
+
+
+def told(verified: Verification) -> str:
+    settled = (
+        "not settled" if verified.settling_time is None else f"settled in {verified.settling_time:.3g} s"
+    )
+    return f"{verified.overshoot:.1f} % overshoot, {settled}"
 
 
 def is_conclusive(figures: StepFigures, spec: Spec) -> bool:

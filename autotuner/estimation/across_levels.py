@@ -33,6 +33,7 @@ class Setting:
     """What the rig file and the approach tell."""
 
     actuator: tuple[float, float]
+    max_rate: float
     point: OperatingPoint
     asked: tuple[float, float]
     """The lowest and the highest level that the spec is about."""
@@ -119,6 +120,7 @@ def _framed(record: Record, local: Identified, setting: Setting) -> tuple[Frame,
         tail_time=_TAIL * setting.settling_time,
         start=(float(record.actuator[0]), float(record.sensor[0])),
         stopped=_is_stopped(record, setting, local.estimate.noise, rate),
+        max_rate=setting.max_rate if setting.max_rate < math.inf else None,
     )
     return frame, starts
 

@@ -1,6 +1,6 @@
 """Gains as text to paste into another controller."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,6 +18,10 @@ from autotuner.tuning.prediction import predict_at
 
 _DIGITS = 6  # significant: about what a 32-bit float holds
 _SIEMENS_FILTER = 0.2  # its default, which has no effect without a derivative
+_SCHEDULE_NOTE = (
+    "the first gains are for the operating point alone. Over spec.range use the table below them, by set-point, and "
+    "between its rows go linearly in the proportional, integral and derivative gains (kp, kp/ti, kp·td) and in b"
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ class Export:
     period: float
     predicted: Prediction | None
     """In the target, at its own period and delay."""
+    schedule: tuple[dict[str, float], ...] | None = None
+    """Rows of `setpoint` and the same keys as `values`."""
 
 
 def export(
@@ -80,7 +86,16 @@ def export(
     warnings += [*runs.warnings, *_warnings(name, notation, ranges, runs.controller)]
     words = _words(values, runs.controller, controller, ranges)
     notes = (*(note.format(**words) for note in target.notes), *_series_note(notation, runs, controller))
-    return Export(name, target.text.format(**words), values, tuple(warnings), notes, period, runs.predicted)
+    text, rows = target.text.format(**words), None
+    if runs.schedule:
+        rows = tuple({"setpoint": row.setpoint} | notation.values(row.controller) for row in runs.schedule)
+        text += "\n\n" + _table(rows)
+        notes += (_SCHEDULE_NOTE,)
+    return Export(name, text, values, tuple(warnings), notes, period, runs.predicted, rows)
+
+
+def _table(rows: Sequence[Mapping[str, float]]) -> str:
+    return "\n".join(map(", ".join, [rows[0].keys(), *(map(_real, row.values()) for row in rows)]))
 
 
 def _notation(name: TargetName, ranges: Ranges, choices: Mapping[str, Any]) -> Notation:

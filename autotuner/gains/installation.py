@@ -67,7 +67,22 @@ async def apply(
                 run=result.id, time=datetime.now(UTC), layout=store.layout, old=old, new=new, pending=True
             )
             await _replace(writer, saved, applies, entry)
+    if result.schedule and (warning := _one_set_of_gains(rig, result)) not in result.warnings:
+        result = result.model_copy(update={"warnings": (*result.warnings, warning)})
+    if result.schedule and stored and observer:
+        observer.warned(warning)
     return result.model_copy(update={"applied": True})
+
+
+def _one_set_of_gains(rig: Rig, result: Result) -> str:
+    assert result.operating_point
+    level = result.operating_point.sensor
+    low, high = result.controller_range or (level, level)
+    where = f"from {low:.4g} to {high:.4g} {rig.sensor.unit}".strip() if low < high else "there"
+    return (
+        f"the device has one set of gains, so it got those of the schedule at {rig.sensor.show(level)}. They meet the "
+        f"spec only {where}, and may be unstable elsewhere in spec.range: `autotuner export` prints the whole schedule"
+    )
 
 
 async def rollback(

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ from autotuner.core.results.result import Result
 from autotuner.core.rigfile.rig import Rig
 from autotuner.core.rigfile.spec import SETTLING_BAND
 from autotuner.gains.transfer import figures
+from autotuner.tuning.expectation import at_the_ends, expected, move_of
 from autotuner.tuning.prediction import predict_at
 from autotuner.tuning.robust import FrequencyLoop, TimeLoop, assure
 
@@ -118,9 +119,13 @@ class _Judge:
     def __init__(self, rig: Rig, result: Result) -> None:
         assert result.model
         assert result.controller
-        self._result, self._model, self._design = result, result.model, result.controller
+        self._result, self._design = result, result.controller
         self._controller, self._spec = rig.controller, result.spec or rig.spec
-        self._estimate = Estimate((Candidate(result.model).widened(rig.controller.sample_time),))
+        models = [result.model, *([] if result.schedule else at_the_ends(result).values())]
+        self._estimate = Estimate(
+            tuple(Candidate(each).widened(rig.controller.sample_time) for each in models)
+        )
+        self._move = move_of(result, rig.controller)
         predicted = predict_at(result.model, self._design, rig.controller.timing)
         self._crossover = predicted.crossover or 1 / self._design.ti
         self._scale = max(
@@ -128,7 +133,7 @@ class _Judge:
         )
         self._deadline = self._spec.settling_time or result.achievable_settling_time or self._scale
         self._margins = FrequencyLoop(self._estimate, rig.controller, 4 / self._scale, per_decade=50)
-        self._steps = TimeLoop(
+        self._steps = self._move or TimeLoop(
             self._estimate, rig.controller, 4 * max(self._scale, self._deadline), most=1024
         )
         self._own = self._figures([self._design])[0]
@@ -156,12 +161,14 @@ class _Judge:
 
     def confirmed(self, pid: Pid, *, keeps_margins: bool, moved: bool) -> Result | None:
         """The result with these gains, unless a finer look finds them wanting."""
-        result, predicted = self._result, predict_at(self._model, pid, self._controller.timing)
+        result, predicted = self._result, expected(self._result, pid, self._controller)
         if not predicted.stable:
             return None
         assured = assure(
             self._estimate, self._controller, pid, max(self._scale, predicted.settling_time or 0)
         )
+        if move := self._move and self._move.figures(pid):
+            assured = replace(assured, overshoot=move.worst_overshoot, settling_time=move.worst_settling_time)
         if result.meets_spec and not assured.meets(self._spec):
             return None
         warnings = list(result.warnings)

@@ -1,6 +1,7 @@
 """Putting the page together."""
 
 import json
+import math
 import re
 from collections.abc import Iterator, Mapping
 from importlib import resources
@@ -11,21 +12,27 @@ from jinja2 import Environment, StrictUndefined
 
 from autotuner.core.control.model import Model
 from autotuner.core.control.record import Record
-from autotuner.core.control.targets import TARGETS
 from autotuner.core.results.result import Result
+from autotuner.core.rigfile.goal import Goal
 from autotuner.core.rigfile.secrets import without_secrets
-from autotuner.report import frequency_plots, time_plots
+from autotuner.design.price import has_a_price
+from autotuner.report import frequency_plots, price_plot, time_plots
 from autotuner.report.figure import BEFORE, FIRST, REFINED, Picture
 from autotuner.report.time_plots import Loop
+from autotuner.tuning.expectation import move_of
 from autotuner.tuning.prediction import predict
 
 _SECRET = re.compile("password|secret|token", re.IGNORECASE)  # in a plug-in's keys
 
 
 def page(
-    result: Result, verdict: str, settings: Mapping[str, Any], record: Record | None, since: float = 0.0
+    result: Result,
+    verdict: str,
+    settings: Mapping[str, Any],
+    record: Record | None,
+    fitted: tuple[float, float] = (0.0, math.inf),
 ) -> str:
-    """`settings` are the rig's sections as plain data. The model is laid over the record from `since` on."""
+    """`settings` are the rig's sections as plain data. The model is laid over the record between the `fitted` times."""
     units = {name: str(settings.get(name, {}).get("unit", "")) for name in ("sensor", "actuator")}
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -38,7 +45,7 @@ def page(
         verdict=verdict[:1].upper() + verdict[1:],
         mood="bad" if result.controller is None or missed else "good" if result.meets_spec else "open",
         units=units,
-        pictures=list(_pictures(result, _controller_delay(settings), record, since, units)),
+        pictures=list(_pictures(result, Goal.of(settings) if result.model else None, record, fitted, units)),
         settings={
             name: list(_flat(keys))
             for name, keys in without_secrets(settings).items()
@@ -49,26 +56,27 @@ def page(
 
 
 def _pictures(
-    result: Result, delay: float, record: Record | None, since: float, units: Mapping[str, str]
+    result: Result,
+    goal: Goal | None,
+    record: Record | None,
+    fitted: tuple[float, float],
+    units: Mapping[str, str],
 ) -> Iterator[Picture]:
     model = result.model
-    in_loop = model.delayed(delay) if model else None
+    in_loop = model.delayed(goal.controller.timing.delay) if model and goal else None
     loops = list(_loops(result, in_loop)) if in_loop else []
-    if in_loop and loops:
-        yield time_plots.steps(result, in_loop, loops, record, units)
+    if goal and in_loop and loops:
+        yield time_plots.steps(result, in_loop, move_of(result, goal.controller), loops, record, units)
+    if goal and has_a_price(result) and (picture := price_plot.price(result, goal, units)):
+        yield picture
     if record:
-        yield time_plots.experiment(record, since, model, units)
+        yield time_plots.experiment(record, fitted, model, units)
     if model and result.point:
         yield frequency_plots.bode(result, model)
         if in_loop and loops and result.spec:
             yield frequency_plots.loop_charts(result, in_loop, loops)
     if result.iterations:
         yield time_plots.iterations(result)
-
-
-def _controller_delay(settings: Mapping[str, Any]) -> float:
-    target = TARGETS.get(settings.get("controller", {}).get("target"))
-    return target.delay if target else 0.0
 
 
 def _loops(result: Result, model: Model) -> Iterator[Loop]:

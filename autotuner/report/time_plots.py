@@ -14,6 +14,7 @@ from autotuner.core.results.result import Result
 from autotuner.core.rigfile.spec import SETTLING_BAND
 from autotuner.estimation.replay import replay
 from autotuner.report.figure import FIRST, LIMIT, MEASURED, REFINED, Picture, drawing, labelled, thinned
+from autotuner.tuning.move_loop import MoveLoop
 from autotuner.tuning.prediction import step_responses
 
 
@@ -27,15 +28,17 @@ class Loop:
     style: dict[str, Any]
 
 
-def experiment(record: Record, since: float, model: Model | None, units: Mapping[str, str]) -> Picture:
-    """The model is laid over the record from `since` on."""
+def experiment(
+    record: Record, times: tuple[float, float], model: Model | None, units: Mapping[str, str]
+) -> Picture:
+    """The model is laid over the record between those times."""
     picture = Picture(
         "The experiment",
         "Every sample of the run." + " The model's start and drift are fitted." * bool(model),
     )
     with drawing(picture, 2, 1, 4.0) as (above, below):
         above.plot(*thinned(record.time, record.sensor), label="measured", **MEASURED)
-        fitted = record.between(since)
+        fitted = record.between(*times)
         if model and len(fitted) > 30 and np.isfinite(fitted.sensor + fitted.actuator).all():
             (line,) = above.plot(*thinned(fitted.time, replay(fitted, model)), label="model", **REFINED)
             line.set_linewidth(1.1)
@@ -49,7 +52,12 @@ def experiment(record: Record, since: float, model: Model | None, units: Mapping
 
 
 def steps(
-    result: Result, model: Model, loops: list[Loop], record: Record | None, units: Mapping[str, str]
+    result: Result,
+    model: Model,
+    move: MoveLoop | None,
+    loops: list[Loop],
+    record: Record | None,
+    units: Mapping[str, str],
 ) -> Picture:
     unstable = "".join(f" With the {loop.name} the loop is unstable." for loop in loops if not loop.stable)
     picture = Picture("Steps", "The dotted lines are the spec. A load enters at the actuator." + unstable)
@@ -65,21 +73,30 @@ def steps(
                 record.between(start, start + duration),
             )
             if len(before):
+                rested = move.end - size if move else before.sensor.mean()
                 left.plot(
-                    *thinned(after.time - start, (after.sensor - before.sensor.mean()) / size),
+                    *thinned(after.time - start, (after.sensor - rested) / size),
                     label="measured",
                     **MEASURED,
                 )
         for loop in reversed([loop for loop in loops if loop.stable]):
             answer = step_responses(model, loop.pid, sample_time, duration)
-            left.plot(*thinned(answer.time, answer.setpoint), label=loop.name, **loop.style)
+            time, share = answer.time, answer.setpoint
+            if move:
+                shown = move.time <= duration
+                time, share = move.time[shown], move.response(loop.pid).likeliest[0, shown]
+            left.plot(*thinned(time, share), label=loop.name, **loop.style)
             right.plot(*thinned(answer.time, answer.load), **loop.style)
         if spec:
             top = 1 + spec.overshoot_limit / 100
             edge, high = asked or duration, min(top, 1 + SETTLING_BAND)
             left.plot([0, edge, edge, duration], [top, top, high, high], **LIMIT)
             left.plot([edge, edge, duration], [0, 1 - SETTLING_BAND, 1 - SETTLING_BAND], **LIMIT)
-        left.set(title="set-point step", xlabel="time (s)", ylabel="share of the step")
+        left.set(
+            title="the move, with saturation" if move else "set-point step",
+            xlabel="time (s)",
+            ylabel="share of the step",
+        )
         per = "/".join(units[name] for name in ("sensor", "actuator")) if all(units.values()) else ""
         right.set(title="load step", xlabel="time (s)", ylabel=labelled("sensor per unit load", per))
         if left.get_legend_handles_labels()[0]:

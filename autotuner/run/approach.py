@@ -93,7 +93,7 @@ async def _to_the_start(session: Session, way: Way, origin: float, level: float,
         return (sensor - origin) / move < _CROSSED or sampler.time > end
 
     if not far_enough(found):
-        await way.as_far_as(origin, move, far_enough)
+        await way.as_far_as(way.clear_of_limits(origin, move), far_enough)
 
 
 async def onward(session: Session, start: Start, level: float) -> Start:

@@ -14,6 +14,7 @@ from autotuner.core.results.events import Found, Observer, Progress
 from autotuner.core.results.result import Failure, Previous, Result
 from autotuner.core.rigfile.secrets import Secrets
 from autotuner.design.findings import finding
+from autotuner.design.price import advised
 from autotuner.estimation.flaw import Flaw
 from autotuner.run.job import Job
 from autotuner.run.session import Session
@@ -24,7 +25,7 @@ from autotuner.safety.plant import Plant
 from autotuner.safety.recovery import Ending
 from autotuner.store.database import StoreError
 from autotuner.store.run import StoredRun
-from autotuner.tuning.prediction import predict_at
+from autotuner.tuning.expectation import expected
 
 _log = logging.getLogger(__name__)
 _USUAL_TRIAL = 2.5  # periods, for the estimate of the time left
@@ -101,6 +102,9 @@ class Recorder(Observer):
             result = result.model_copy(
                 update={"plant_time": session.sampler.time, "previous": await self._previous(session)}
             )
+            if result.controller and not self._job.earlier:
+                with suppress(AutotunerError):
+                    result = await compute(session.workers, partial(advised, result, session.rig.goal))
             if lost := session.sampler.dropouts.count:
                 result = result.with_findings(finding(Flaw("dropouts", lost), session.rig.goal))
         if archive := self._job.archive:
@@ -113,12 +117,10 @@ class Recorder(Observer):
         if session.installed is None:
             return None
         predicted = None
-        if model := self.result.model:
+        if self.result.model:
             with suppress(AutotunerError):
-                timing = session.rig.controller.timing
-                predicted = await compute(
-                    session.workers, partial(predict_at, model, session.installed, timing)
-                )
+                call = partial(expected, self.result, session.installed, session.rig.controller)
+                predicted = await compute(session.workers, call)
         return Previous(controller=session.installed, predicted=predicted)
 
     async def _saving(self, write: Awaitable[None]) -> None:

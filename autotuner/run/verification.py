@@ -11,21 +11,25 @@ from autotuner.core.control.record import Record
 from autotuner.core.control.spikes import SpikeGate
 from autotuner.core.control.timing import Timing
 from autotuner.core.device.driver import Reading
-from autotuner.core.results.result import COARSEST, OperatingPoint, Result, Verification
+from autotuner.core.results.result import OperatingPoint, Result
 from autotuner.design.assessment import final
 from autotuner.design.trial_plan import (
     Limits,
     TrialPlan,
     is_conclusive,
+    largest_spike,
     measure_trial,
-    meets,
     plan_trial,
     steps_needed,
+    told,
+    verification,
+    with_trial,
 )
 from autotuner.estimation.step_figures import StepFigures
 from autotuner.experiment.injection import DeviceLoop, Injection, OwnLoop
 from autotuner.experiment.trial_watch import TrialWatch
 from autotuner.run.approach import Start
+from autotuner.run.move_trial import MoveTrials, is_for_the_move
 from autotuner.run.session import Session
 from autotuner.run.stages import Tuned
 from autotuner.safety.hold import Band
@@ -43,19 +47,21 @@ async def trial(session: Session, tuned: Tuned, *, step_back: bool) -> Result:
     With `step_back` the plant ends at its level again, as it must be for an apply.
     """
     session.sampler.afterwards = 0.0
-    trials = _Trials(
-        session, tuned.start.injection, tuned.result.operating_point or tuned.start.point, step_back=step_back
+    start, samples = tuned.start, session.sampler.samples
+    experiment = start.record(samples)
+    trials = _trials_for(
+        session, start, tuned.result, tuned.result.operating_point or start.point, step_back=step_back
     )
     result = await trials.run(tuned.result)
     missed = result.verified
     if not missed or not missed.missed or not tuned.result.meets_spec or trials.on_device:
         return result
-    if session.rig.tuning.refinement == "none":
+    if session.rig.tuning.refinement == "none" or session.rig.spec.range:
         return result
     if session.sampler.time_left <= 0:
         return result
     session.sampler.begin("design")
-    record = tuned.start.record(session.sampler.samples)
+    record = experiment if isinstance(trials, MoveTrials) else start.record(samples)
     again = await session.computed(
         partial(
             final,
@@ -74,19 +80,27 @@ async def trial(session: Session, tuned: Tuned, *, step_back: bool) -> Result:
     if not again.verified:  # untried gains must not hide the miss
         return result
     session.warn(
-        f"the first trial missed the spec ({_told(missed)}), so its data went into a second design and trial"
+        f"the first trial missed the spec ({told(missed)}), so its data went into a second design and trial"
     )
     return again
 
 
 async def trial_of_earlier(session: Session, start: Start, earlier: Result) -> Result:
     """Tries the gains of an earlier run."""
-    injection, rest = start.injection, start.rest
+    rest = start.rest
     session.sampler.freeze_watch = FreezeWatch(session.rig, rest)
     noise = max(earlier.noise or 0.0, rest.noise if rest.liveliness else 0.0)
     update: dict[str, object] = {"verified": None, "applied": False, "failed_gains": None, "noise": noise}
     update["warnings"] = tuple(finding.message for finding in earlier.findings)
-    return await _Trials(session, injection, start.point).run(earlier.model_copy(update=update))
+    return await _trials_for(session, start, earlier, start.point).run(earlier.model_copy(update=update))
+
+
+def _trials_for(
+    session: Session, start: Start, result: Result, point: OperatingPoint, *, step_back: bool = False
+) -> "_Trials | MoveTrials":
+    if is_for_the_move(result, session):
+        return MoveTrials(session, start)
+    return _Trials(session, start.injection, point, step_back=step_back)
 
 
 class _Trials:
@@ -113,8 +127,7 @@ class _Trials:
         session, pid, noise = self._session, result.controller, result.noise or 0.0
         if pid is None or result.model is None or not self._has_time(0.0) or not await self._take_hold(pid):
             return result
-        spike = min((each.size for each in result.findings if each.code == "outliers"), default=math.inf)
-        self._gate = SpikeGate(spike / 2)  # as the finding asks of the real controller
+        self._gate = SpikeGate(largest_spike(result))
         model = result.model.delayed(self._timing.delay)
         plan = await session.computed(partial(plan_trial, model, pid, noise, self._limits), self.hold_still)
         if not self._has_time(2 * plan.settling_time + plan.duration):
@@ -130,32 +143,14 @@ class _Trials:
             await self._play(0.0, plan.duration, self._watch(plan, noise))
         session.on_trial, self._offset = None, 0.0
 
-        spec = self._rig.spec
-        verified = Verification(
-            overshoot=figures.overshoot,
-            settling_time=figures.settling_time,
-            meets_spec=figures.resolution <= COARSEST and meets(figures, spec),
-            resolution=figures.resolution,
-            step=plan.step,
-            start=float(steps[0].time[0]),
-            trials=number,
-            steps=len(steps),
-            spec=spec,
-            conclusive=is_conclusive(figures, spec),
-        )
-        # A trial by a looser spec than the gains promise can still break that promise.
-        promised = result.spec if result.meets_spec and result.spec else spec
-        update: dict[str, object] = {"verified": verified}
-        if not verified.conclusive:
-            warning = (
-                f"the trial proves nothing, so the verdict is the prediction's: noise blurs the largest safe step by "
-                f"{figures.resolution:.2g} %; allow a larger amplitude, or lower spec.actuator_noise"
+        spec = self._rig.spec.model_copy(update={"step_from": None, "range": None})
+        if self._rig.spec.levels:
+            session.warn(
+                f"the trial was of a small step at {self._rig.sensor.show(float(f'{self._level:.4g}'))} alone"
             )
-            update |= {"warnings": (*result.warnings, warning)}
-        elif verified.missed or not meets(figures, promised):
-            warning = f"on the plant these gains missed the spec ({_told(verified)})"
-            update |= {"meets_spec": False, "failed_gains": pid, "warnings": (*result.warnings, warning)}
-        return result.model_copy(update=update)
+        start = float(steps[0].time[0])
+        verified = verification(figures, spec, step=plan.step, start=start, trials=number, steps=len(steps))
+        return with_trial(result, verified, figures)
 
     async def _step_until_clear(
         self, plan: TrialPlan, before: Record, noise: float
@@ -264,10 +259,3 @@ class _Trials:
         """In whole periods of the controller, so that a step comes just as it reads."""
         period = self._rig.controller.trial_timing.period
         return math.ceil(duration / period) * round(period / self._rig.controller.sample_time)
-
-
-def _told(verified: Verification) -> str:
-    settled = (
-        "not settled" if verified.settling_time is None else f"settled in {verified.settling_time:.3g} s"
-    )
-    return f"{verified.overshoot:.1f} % overshoot, {settled}"

@@ -8,6 +8,7 @@ from functools import partial
 from autotuner.core.control.varying import VaryingEstimate
 from autotuner.core.errors import AutotunerError, OutOfTime
 from autotuner.core.results.result import Result
+from autotuner.design.assessment import out_of_time
 from autotuner.design.level_range import untried
 from autotuner.design.range_assessment import assess_range
 from autotuner.experiment.excitation import Exciter, Sine
@@ -90,8 +91,10 @@ class _Visits:
             look = partial(assess_range, whole, goal, tuned.knowledge, varying, last=last)
             assessed = await self._session.computed(look, self._exciter.step)
             varying, self.result = assessed.varying, assessed.result
-            if last or assessed.doubtful is None:
+            if assessed.doubtful is None:
                 return assessed.result
+            if last:
+                return assessed.result if blocked else out_of_time(assessed.result)
             levels = [assessed.doubtful]
 
     async def go(self, level: float) -> None:

@@ -18,7 +18,7 @@ UNREACHED = ("out_of_reach", "not_at_rest", "no_room")
 """The errors of a level that cannot be had, after which the plant is still in our hands."""
 # For the estimate of the time left, in periods:
 USUAL_EXPERIMENT, USUAL_STAIRS = 1.9, 1.3
-_CLEAR_OF_LIMITS = 0.05  # of a move
+_CLEAR_OF_LIMITS = 0.03  # of a move
 _MOST_LEGS = 80  # a plant that has not arrived by then never will
 _FLAT_OUT = (
     0.1  # what a leg at the actuator's limit counts as: a kiln needs hundreds, each a settling time long
@@ -57,23 +57,27 @@ class Way:
         )
 
     async def go(self, level: float) -> Arrival:
-        arrival = await self._towards(level, lambda _: False)
+        arrival = await self._towards(level, None)
         assert arrival
         return arrival
 
-    async def as_far_as(self, origin: float, move: float, far_enough: Callable[[float], bool]) -> None:
-        """Towards the start of a move, which may lie at a limit of the sensor, or where the actuator cannot hold it."""
+    def clear_of_limits(self, origin: float, move: float) -> float:
+        """The start of a move may lie at a limit of the sensor."""
         (low, high), clear = self._to.sensor, _CLEAR_OF_LIMITS * abs(move)
+        return min(max(origin, low + clear), high - clear)
+
+    async def as_far_as(self, level: float, far_enough: Callable[[float], bool]) -> None:
+        """Towards a level that may be out of reach, until a reading is `far_enough`."""
         try:
-            await self._towards(min(max(origin, low + clear), high - clear), far_enough)
+            await self._towards(level, far_enough)
         except AutotunerError as error:
             if error.code not in UNREACHED:
                 raise
 
-    async def _towards(self, level: float, far_enough: Callable[[float], bool]) -> Arrival | None:
-        """None if a reading is `far_enough` before the plant has arrived."""
+    async def _towards(self, level: float, far_enough: Callable[[float], bool] | None) -> Arrival | None:
         session, sampler = self._session, self._session.sampler
-        self._to = replace(self._to, level=level)
+        seen = sampler.samples.record().sensor
+        self._to = replace(self._to, level=level, been_there=bool(seen.min() <= level <= seen.max()))
         last, legs = self.last and replace(self.last, tries=0), 0.0
         strayed: bool | None = False
         while legs < _MOST_LEGS:
@@ -84,7 +88,7 @@ class Way:
             leg = await session.computed(call, self._step)
             if not isinstance(leg, Leg):
                 raise self._out_of_reach(leg) if leg else self._no_response()
-            if leg.arrival and last and not strayed and leg.confirms(last):
+            if not far_enough and leg.arrival and last and not strayed and leg.confirms(last):
                 self.last = leg
                 return leg.arrival
             if leg.remaining is None:
@@ -101,14 +105,14 @@ class Way:
             "sticking actuator or a restless load, or give actuator.operating_point and amplitude in its place",
         )
 
-    async def _follow(self, leg: Leg, far_enough: Callable[[float], bool]) -> bool | None:
+    async def _follow(self, leg: Leg, far_enough: Callable[[float], bool] | None) -> bool | None:
         """Whether the sensor strayed from its course, which ends the leg; None if it has come far enough."""
         sampler = self._session.sampler
         end, self._reach = sampler.time + leg.duration, Band(*leg.reach)
         self._regulator.follow(leg.route, sampler.time)
         while sampler.time < end:
             await self._step()
-            if far_enough(self._regulator.sensor):
+            if far_enough and far_enough(self._regulator.sensor):
                 return None
             if abs(self._regulator.deviation) > leg.stray:
                 return True

@@ -8,12 +8,25 @@ import numpy as np
 
 from autotuner.core.control.estimate import GAIN_UNCERTAINTY, NUDGE
 from autotuner.core.control.model import Floats
+from autotuner.core.control.pid import Pid
 from autotuner.core.control.varying import PARTS, VaryingEstimate
 from autotuner.core.control.varying_run import VaryingRun
-from autotuner.core.rigfile.goal import Goal
+from autotuner.core.rigfile.controller import Controller
 from autotuner.core.rigfile.spec import SETTLING_BAND
 
-_STEPS_IN_A_LAG = 5
+VERDICT_STEPS = (1600, 4000)
+"""Of the simulation that a verdict rests on: usually, and at most."""
+_STEPS_IN_A_LAG = 5  # at least, where the steps allow
+
+
+@dataclass(frozen=True)
+class MoveFigures:
+    """On the likeliest plant, and across the uncertainty."""
+
+    overshoot: float
+    settling_time: float
+    worst_overshoot: float
+    worst_settling_time: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +60,16 @@ class MoveLoop:
     """Gains come as rows of kp, ti, td, b."""
 
     def __init__(
-        self, estimate: VaryingEstimate, goal: Goal, duration: float, steps: tuple[int, int]
+        self,
+        estimate: VaryingEstimate,
+        controller: Controller,
+        start: float,
+        duration: float,
+        steps: tuple[int, int],
     ) -> None:
-        """The controller's periods are taken so many at a time as keeps their number within `steps`."""
-        assert goal.spec.step_from is not None
-        self._goal, self._start, self._end = goal, goal.spec.step_from, estimate.frame.point[1]
-        timing, (usual, most) = goal.controller.timing, steps
+        """The move is from `start`. The controller's periods are taken so many at a time as keeps to `steps`."""
+        self._controller, self._start, self.end = controller, start, estimate.frame.point[1]
+        timing, (usual, most) = controller.timing, steps
         step = max(min(duration / usual, estimate.frame.lag / _STEPS_IN_A_LAG), duration / most)
         self._step = max(1, math.floor(step / timing.period)) * timing.period
         self.time = self._step * np.arange(math.ceil(duration / self._step) + 1, dtype=float)
@@ -81,24 +98,47 @@ class MoveLoop:
         axes = turn @ self._estimate.axes
         self._plants = self._estimate.plants(axes * np.where(axes[:, PARTS["delay"]] < 0, -1, 1))
 
+    def envelope(self, gains: Floats) -> tuple[Floats, Floats]:
+        responses = self.responses(gains)
+        return responses.low, responses.high
+
+    def response(self, pid: Pid) -> Responses:
+        return self.responses(np.array([[pid.kp, pid.ti or math.inf, pid.td, pid.b]]))
+
+    def figures(self, pid: Pid) -> MoveFigures:
+        worst = self.response(pid)
+        likely = replace(worst, low=worst.likeliest, high=worst.likeliest)
+        return MoveFigures(
+            *(float(each[0]) for one in (likely, worst) for each in (one.overshoot, one.settling_time()))
+        )
+
     def flat_out(self) -> float:
-        """Seconds until the actuator at its limit has brought the likeliest plant within the band; infinite if later
-        than the loop's time."""
-        plants, first = self._plants, np.zeros(1, dtype=int)
-        actuator = plants.holding(self._start)[:1]
-        limit = plants.frame.actuator[int((self._end - self._start) * plants.frame.rate > 0)]
-        run = VaryingRun(plants, first, self._step, len(self.time), np.array([self._start]), actuator)
-        most = self._goal.max_rate * self._step
+        """Seconds until the actuator at its limit has brought the likeliest plant within the band."""
+        return self._at_a_limit(self._start, self.end, SETTLING_BAND)
+
+    def way_back(self, near: float) -> float:
+        """The same from the move's end, to within that share of its start."""
+        return self._at_a_limit(self.end, self._start, near)
+
+    def _at_a_limit(self, start: float, end: float, near: float) -> float:
+        """Infinite if it takes longer than the loop's time."""
+        plants, actuator = self._plants, self._plants.holding(start)[:1]
+        limit = plants.frame.actuator[int((end - start) * plants.frame.rate > 0)]
+        run = VaryingRun(
+            plants, np.zeros(1, dtype=int), self._step, len(self.time), np.array([start]), actuator
+        )
+        most = (plants.frame.max_rate or math.inf) * self._step
         for time in self.time[1:]:
             actuator = actuator + np.clip(limit - actuator, -most, most)
-            if (run.advance(actuator)[0] - self._start) / (self._end - self._start) >= 1 - SETTLING_BAND:
+            if (run.advance(actuator)[0] - start) / (end - start) >= 1 - near:
                 return float(time)
         return math.inf
 
+    @np.errstate(all="ignore")  # a loop that overflows never settles
     def _shares(self, gains: Floats, plants: np.ndarray) -> Floats:
         """(PID, plant, time). On the first plant the integral skips a whole step that would deepen a saturation;
         on the others it goes as far as the limit."""
-        controller, step, start, end = self._goal.controller, self._step, self._start, self._end
+        controller, step, start, end = self._controller, self._step, self._start, self.end
         which = np.tile(plants, len(gains))
         kp, ti, td, b = np.repeat(gains, len(plants), axis=0).T
         actuator = self._plants.holding(start)[which]
@@ -107,7 +147,10 @@ class MoveLoop:
         # Longer steps lag more in the backward differences, which a shorter filter makes up for.
         filter_time = np.maximum(controller.filter_for(td) - (step - controller.timing.period), 0)
         smoothing, kd, ki = step / (filter_time + step), kp * td / step, kp * step / ti
-        skips, most = np.arange(len(which)) % len(plants) == 0, self._goal.max_rate * step
+        skips, most = (
+            np.arange(len(which)) % len(plants) == 0,
+            (self._plants.frame.max_rate or math.inf) * step,
+        )
         kick = (end - start) * (controller.derivative_on == "error")
         integral, aim, filtered = actuator, start + b * (end - start), np.full(len(which), start + kick)
         bias = kp * (1 - b) * (end - start)

@@ -14,26 +14,22 @@ from autotuner.core.control.model import Floats
 from autotuner.core.control.varying import VaryingEstimate
 from autotuner.core.rigfile.goal import Goal
 from autotuner.core.rigfile.spec import SETTLING_BAND
-from autotuner.tuning.move_loop import MoveLoop, Responses
+from autotuner.tuning.move_loop import VERDICT_STEPS, MoveLoop, Responses
 from autotuner.tuning.robust import CLEARANCE, FrequencyLoop
 from autotuner.tuning.spec_refinement import Design
 from autotuner.tuning.spec_survey import robust_pids
 
 _STEPS = (250, 900)  # of a simulation in the search: usually, and at most
-FINE_STEPS = (800, 2000)
-"""The same for its last generations, and for the verdict."""
+_FINE_STEPS = (VERDICT_STEPS[0] // 2, VERDICT_STEPS[1] // 2)  # as long as the verdict's, over half its time
 _HORIZON = 2.2  # settling times
 _SURVEYED, _LIKELY, _SURE = 500, 200, 70  # PIDs in a generation
 _LIKELY_GENERATIONS, _SURE_GENERATIONS, _FINE_GENERATIONS = 7, 6, 2
 _ELITE = 10
 _SPREAD = 1.3  # times the elite's own, since the best lies at its edge
-_JITTER = (
-    0.25,
-    0.02,
-)  # in the first generation and in the last, so that an elite that has collapsed moves on
+_JITTER = (0.25, 0.03)  # first and last, so that an elite which has collapsed moves on
 _AXES = 6  # of the uncertainty, in the search
 _INSIDE = 0.94  # of the overshoot and of the band, for what the model's form leaves out
-_EARLY = 0.99  # of the settling time, for the same reason
+_EARLY = 0.99  # of the settling time, for the same
 _MARGIN = 0.004  # of the distance from instability, since the verdict's grid is finer
 # The price of a broken limit and of lateness, against the logarithm of the integral gain:
 _BROKEN, _LATE, _LATER = 40.0, 8.0, 30.0
@@ -51,8 +47,6 @@ class MoveOutlook:
     """That a simulation has to cover."""
     least_settling_time: float
     """With the actuator at its limit, and no need to stop."""
-    tried: Floats
-    """Rows of settling time and integral gain, of all PIDs that were tried and kept the other limits."""
 
 
 def move_outlook(
@@ -76,13 +70,13 @@ def move_outlook(
     least = _least_settling_time(varying, goal, max(asked, 4 / crossover))
     duration = _HORIZON * max(asked, min(least, 1e3 / crossover) + 4 / crossover)
     for _ in range(3):
-        search = _Search(certain, MoveLoop(varying, goal, duration, _STEPS), goal, crossover, 0.0)
+        search = _Search(certain, _loop(varying, goal, duration, _STEPS), goal, crossover, 0.0)
         gains = search.ranked(gains)
         if search.design.settling_time < math.inf:
             break
         duration *= 3
     gains = search.evolved(gains[:_ELITE], _LIKELY, np.geomspace(*_JITTER, _LIKELY_GENERATIONS))
-    return MoveOutlook(search.design, gains[:_SURE], duration, least, np.vstack(search.tried))
+    return MoveOutlook(search.design, gains[:_SURE], duration, least)
 
 
 def move_across_uncertainty(
@@ -93,18 +87,23 @@ def move_across_uncertainty(
     gains = hoped.gains
     for steps, jitters in (
         (_STEPS, np.geomspace(*_JITTER, _SURE_GENERATIONS)),
-        (FINE_STEPS, np.geomspace(3 * _JITTER[1], _JITTER[1], _FINE_GENERATIONS)),
+        (_FINE_STEPS, np.geomspace(3 * _JITTER[1], _JITTER[1], _FINE_GENERATIONS)),
     ):
-        loop = MoveLoop(varying, goal, hoped.duration, steps)
+        loop = _loop(varying, goal, hoped.duration, steps)
         loop.narrow(gains[0], _AXES, 0.7 * min(lead.settling_time, hoped.duration / 2))
         search = _Search(local, loop, goal, lead.crossover, doubt)
         gains = search.evolved(gains[:_ELITE], _SURE, jitters)
     return search.design
 
 
+def _loop(varying: VaryingEstimate, goal: Goal, duration: float, steps: tuple[int, int]) -> MoveLoop:
+    assert goal.spec.step_from is not None
+    return MoveLoop(varying, goal.controller, goal.spec.step_from, duration, steps)
+
+
 def _least_settling_time(varying: VaryingEstimate, goal: Goal, duration: float) -> float:
     for factor in (1, 5, 25):
-        if (least := MoveLoop(varying, goal, factor * duration, _STEPS).flat_out()) < math.inf:
+        if (least := _loop(varying, goal, factor * duration, _STEPS).flat_out()) < math.inf:
             break
     return least
 
@@ -119,7 +118,6 @@ class _Search:
         self._margins = FrequencyLoop(local, goal.controller, crossover / 4, per_decade=50)
         self._noise_gain, self._random = goal.noise_gain_limit(local.noise), np.random.default_rng(0)
         self._best: tuple[Floats, Floats] = np.zeros((0, 4)), np.zeros(0)
-        self.tried: list[Floats] = []
 
     def evolved(self, gains: Floats, size: int, jitters: Floats) -> Floats:
         """From those few, the best first, for a generation with each jitter."""
@@ -138,7 +136,6 @@ class _Search:
             self.design = Design(
                 pid, max(float(settling[best]), asked), float(violations[best]), self._crossover
             )
-        self.tried.append(np.column_stack([settling, abs(gains[:, 0] / gains[:, 1])])[violations == 0])
         gains, costs = np.vstack([earlier, gains]), np.r_[earlier_costs, costs]
         order = np.argsort(costs, kind="stable")
         self._best = gains[order[:_ELITE]], costs[order[:_ELITE]]

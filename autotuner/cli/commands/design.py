@@ -39,7 +39,7 @@ def register(app: typer.Typer) -> None:
 
 @with_table_hints
 @with_controller
-@with_overrides(without=("experiment", "max_time"))
+@with_overrides(without=("experiment", "max_time", "step_from", "range"))
 def design(
     overrides: Overrides,
     controller: ControllerFlags,
@@ -66,6 +66,7 @@ def design(
 ) -> None:
     """Tune from a transfer function or a frequency-response table, and compare the methods."""
     from autotuner.design import comparison
+    from autotuner.design.price import advised
     from autotuner.estimation.point_fit import fit_points
 
     if (table is None) == (den is None) or (table and (num or delay)):
@@ -83,7 +84,7 @@ def design(
     estimate = replace(estimate, noise=noise)
     usual = comparison.usual_sample_time(estimate.model, Spec.model_validate(overrides.spec))
     goal = controller.goal(overrides, usual, math.inf)
-    result = comparison.design(estimate, goal, points)
+    result = advised(comparison.design(estimate, goal, points), goal)
     result = result.model_copy(update={"warnings": (response.guesses if response else ()) + result.warnings})
     alternatives = comparison.compare(estimate, goal, points)
     remember(result, settings := controller.settings(goal))

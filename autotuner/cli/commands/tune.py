@@ -56,7 +56,7 @@ def tune(
     result = _with_warning(result, asyncio.run(_publish(result, rig, mqtt)))
     if samples:
         result = _with_warning(result, write_report(report, result, rig.model_dump(mode="json"), samples))
-    finish(result, rig, as_json=as_json)
+    finish(result, rig.goal, as_json=as_json)
 
 
 def _run(rig: Rig, observers: list[Observer | None], **options: bool) -> Result:

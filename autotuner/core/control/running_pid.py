@@ -1,16 +1,21 @@
 """The PID at run time, with limits, anti-windup and bumpless transfer."""
 
 import math
+from collections.abc import Sequence
 
 from autotuner.core.control.pid import AntiWindup, Pid
+from autotuner.core.control.schedule import ScheduleRow, scheduled
 
 
 class RunningPid:
-    """Call `update` once every `sample_time`. It starts without a bump from the values given."""
+    """Call `update` once every `sample_time`. It starts without a bump from the values given.
+
+    With a result's `schedule` in place of a PID, the gains follow the set-point, also without a bump.
+    """
 
     def __init__(
         self,
-        pid: Pid,
+        pid: Pid | Sequence[ScheduleRow],
         sample_time: float,
         *,
         actuator: float,
@@ -18,6 +23,8 @@ class RunningPid:
         setpoint: float,
         anti_windup: AntiWindup = "conditional",
     ) -> None:
+        self._schedule = () if isinstance(pid, Pid) else tuple(pid)
+        pid = pid if isinstance(pid, Pid) else scheduled(pid, setpoint)
         self.pid, self._sample_time, self.anti_windup = pid, sample_time, anti_windup
         self._sensor, self._setpoint = sensor, setpoint
         self._filtered = pid.c * setpoint - sensor
@@ -25,6 +32,8 @@ class RunningPid:
 
     def update(self, setpoint: float, sensor: float, low: float = -math.inf, high: float = math.inf) -> float:
         """The actuator's next value, within low..high."""
+        if self._schedule and setpoint != self._setpoint:
+            self._change(scheduled(self._schedule, setpoint))
         pid, step = self.pid, self._sample_time
         self._sensor, self._setpoint = sensor, setpoint
         rate = (pid.c * setpoint - sensor - self._filtered) / (pid.filter_time + step)
@@ -43,7 +52,11 @@ class RunningPid:
         return min(max(direct + self._integral, low), high)
 
     def retune(self, pid: Pid) -> None:
-        """Changes the gains without a bump."""
+        """Changes the gains without a bump, and ends any schedule."""
+        self._schedule = ()
+        self._change(pid)
+
+    def _change(self, pid: Pid) -> None:
         before = self._proportional()
         self._filtered += (pid.c - self.pid.c) * self._setpoint
         self.pid = pid

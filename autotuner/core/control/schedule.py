@@ -16,6 +16,8 @@ class ScheduleRow:
 
 def scheduled(schedule: Sequence[ScheduleRow], setpoint: float) -> Pid:
     """Linear between rows in kp, kp/ti, kp·td and b. Beyond the ends it is the nearest row."""
+    if not schedule:
+        raise ValueError("a schedule needs at least one row")
     rows = sorted(schedule, key=lambda row: row.setpoint)
     pids, setpoints = [row.controller for row in rows], [row.setpoint for row in rows]
     parts = np.array([[pid.kp, pid.ki, pid.kp * pid.td, pid.b] for pid in pids])

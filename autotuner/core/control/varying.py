@@ -8,10 +8,10 @@ back.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
-from scipy.integrate import cumulative_trapezoid
 
 from autotuner.core.control.estimate import NUDGE, Candidate
 from autotuner.core.control.model import Floats, Model
@@ -55,6 +55,8 @@ class Frame:
     stopped: bool = False
     """Whether it began at rest with the actuator at a limit: a motor that stands, or a heater that is cold. It then
     cannot go further that way."""
+    max_rate: float | None = None
+    """Of the actuator, which a move is held to."""
 
     @property
     def span(self) -> float:
@@ -197,8 +199,29 @@ class VaryingEstimate:
         return Candidate(model, tuple(nudged))
 
 
+@dataclass(frozen=True)
+class KeptModel:
+    """The best fit as a result keeps it, to judge other gains on."""
+
+    frame: Frame
+    parts: dict[str, tuple[float, ...]]
+
+    @classmethod
+    def of(cls, estimate: VaryingEstimate) -> Self:
+        return cls(
+            estimate.frame, {name: tuple(estimate.best[part].tolist()) for name, part in PARTS.items()}
+        )
+
+    def estimate(self) -> VaryingEstimate:
+        """Without its uncertainty."""
+        best = np.concatenate([self.parts[name] for name in PARTS])
+        return VaryingEstimate(
+            self.frame, best, np.zeros((0, COUNT)), self.frame.levels, np.zeros(0), np.zeros(COUNT)
+        )
+
+
 def _integral(table: Floats, grid: Floats, origin: float) -> Floats:
-    total = cumulative_trapezoid(table, grid, initial=0)
+    total = (np.cumsum(table, axis=1) - table / 2) * (grid[1] - grid[0])  # by trapezoids, up to a constant
     return np.asarray(total - _at(total, grid, origin)[:, None])
 
 

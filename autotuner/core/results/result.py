@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from autotuner.core.control.model import Model, Point
 from autotuner.core.control.pid import Pid
 from autotuner.core.control.schedule import ScheduleRow
+from autotuner.core.control.varying import KeptModel
 from autotuner.core.errors import AutotunerError
 from autotuner.core.rigfile.spec import Spec
 
@@ -89,7 +90,7 @@ class Verification(_Part):
     spec: Spec | None = None
     """What the trial was judged by."""
     conclusive: bool = True
-    """False if noise hid the answer. The verdict then follows the prediction."""
+    """False if noise hid the answer, or only part of a move could be tried. The verdict then follows the prediction."""
 
     @model_validator(mode="before")
     @classmethod
@@ -138,6 +139,8 @@ class Result(_Part):
     error: Failure | None = None
     plant_time: float | None = None
     """Seconds on the plant."""
+    record_of: str | None = None
+    """The run whose record these gains were designed from, if it is another."""
     spec: Spec | None = None
     sample_time: float | None = None
     """The controller's period that the gains and the prediction are for."""
@@ -153,6 +156,8 @@ class Result(_Part):
     initial: Pid | None = None
     """The method's PID, before refinement."""
     model: Model | None = None
+    varying: KeptModel | None = None
+    """With a move or a range: the plant across the levels, in a form that is the tuner's own."""
     iterations: tuple[Iteration, ...] = ()
     controller: Pid | None = None
     """None unless the outcome is done and the loop is not predicted unstable."""
@@ -167,6 +172,8 @@ class Result(_Part):
     """What `controller` is sure to reach, where the settling time was out of reach or not given."""
     least_settling_time: float | None = None
     """Of a move: how long it takes with the actuator at its limit all the way, which no gains can beat."""
+    advice: str | None = None
+    """Where the spec is missed, or dear in load rejection: the one change that would help most."""
     previous: Previous | None = None
     verified: Verification | None = None
     failed_gains: Pid | None = None

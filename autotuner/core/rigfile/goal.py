@@ -1,7 +1,9 @@
 """All that a design needs to know besides the plant."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 from autotuner.core.rigfile.controller import Controller
 from autotuner.core.rigfile.spec import Spec
@@ -24,6 +26,24 @@ class Goal:
     actuator_limits: tuple[float, float] = (-math.inf, math.inf)
     max_rate: float = math.inf
     """With the limits, this is what a move saturates at."""
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> Self:
+        """From a rig's sections as plain data. A run without a rig may have no actuator."""
+        actuator, gains = settings.get("actuator", {}), settings.get("driver", {}).get("gains")
+        controller = Controller.model_validate(settings["controller"])
+        limits = actuator.get("min", -math.inf), actuator.get("max", math.inf)
+        return cls(
+            Spec.model_validate(settings.get("spec", {})),
+            controller,
+            Tuning.model_validate(settings.get("tuning", {})),
+            limits[1] - limits[0],
+            controller.target == "series" or (isinstance(gains, Mapping) and gains.get("form") == "series"),
+            actuator.get("unit", ""),
+            settings.get("sensor", {}).get("unit", ""),
+            limits,
+            actuator.get("max_rate") or math.inf,
+        )
 
     def noise_gain_limit(self, noise: float) -> float:
         """The most rms actuator movement per rms sensor noise."""

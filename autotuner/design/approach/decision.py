@@ -69,6 +69,8 @@ def _out_of_reach(record: Record, to: Destination, last: Leg) -> OutOfReach | No
     if not (last.known and last.least_lag) or abs(distance) <= last.stray:
         return None
     limit = to.actuator[int(distance * last.known.model.num[-1] > 0)]
+    if to.been_there and limit == to.safe:  # an oven cools ever more slowly, and waiting for it does no harm
+        return None
     level = level_within_reach(record, limit, to.level, last.least_lag, to.noise)
     return None if level is None else OutOfReach(level, limit)
 

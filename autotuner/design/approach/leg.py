@@ -31,6 +31,8 @@ class Destination:
     """Whether the sensor was on its way when it was taken over."""
     safe: float | None
     """What the actuator may fall back on while nothing is known of the plant."""
+    been_there: bool = False
+    """Whether the sensor has had the level in this run."""
     whole_move: bool = False
     """Whether the settling time is that of a move, most of which the actuator may spend at its limit."""
 
