@@ -50,8 +50,8 @@ def design_for_range(
         return design
     shown = " or ".join(f"{end:.4g} {goal.sensor_unit}".strip() for end in ends)
     warning = f"the record has no small steps near {shown}, so nothing is promised there"
-    update = {"meets_spec": False, "warnings": (warning, *design.result.warnings)}
-    return RangeDesign(design.result.model_copy(update=update), ends[0])
+    advice = "tune again with the time to go there, or narrow spec.range"
+    return RangeDesign(design.result.unpromised(warning, advice=advice), ends[0])
 
 
 class _Designer:

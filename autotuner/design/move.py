@@ -9,6 +9,7 @@ from autotuner.core.control.estimate import Estimate
 from autotuner.core.control.model import Point
 from autotuner.core.control.pid import Pid
 from autotuner.core.control.varying import KeptModel, VaryingEstimate
+from autotuner.core.results.result import Result
 from autotuner.core.rigfile.goal import Goal
 from autotuner.design.conclusion import Conclusion, draft, judged
 from autotuner.tuning.move_loop import VERDICT_STEPS, MoveLoop
@@ -70,11 +71,14 @@ class Move:
         )
         result = judged(result, self.estimate, goal, self._frequency, loop.figures(result.controller))
         least = hoped.least_settling_time if hoped else loop.flat_out()
-        update: dict[str, object] = {"least_settling_time": least if least < math.inf else None}
-        update["varying"] = KeptModel.of(self.varying)
-        if warnings := [*_beyond_the_actuator(least, goal), *_beyond_the_record(self.varying, goal)]:
-            update |= {"meets_spec": False, "warnings": (*warnings, *result.warnings)}
-        return Conclusion(result.model_copy(update=update), design, self._draft.applies)
+        update = {
+            "least_settling_time": None if least == math.inf else least,
+            "varying": KeptModel.of(self.varying),
+        }
+        result = _within_the_actuator(
+            _within_the_record(result.model_copy(update=update), self.varying, goal), least
+        )
+        return Conclusion(result, design, self._draft.applies)
 
     def likeliest(self, sure: Conclusion) -> Conclusion:
         """Where no more data will come and the spec is neither sure nor out of reach: gains that probably meet it."""
@@ -88,23 +92,24 @@ class Move:
         return sure
 
 
-def _beyond_the_actuator(least: float, goal: Goal) -> list[str]:
-    if not goal.spec.settling_time or least <= goal.spec.settling_time:
-        return []
+def _within_the_actuator(result: Result, least: float | None) -> Result:
+    asked = result.spec.settling_time if result.spec else None
+    if not (asked and least and least > asked):
+        return result
     takes = f"takes {least:.3g} s" if least < math.inf else "does not seem to get there"
-    return [
-        f"no gains can settle in {goal.spec.settling_time:.3g} s: with the actuator at its limit all the way, "
-        f"the move {takes}"
-    ]
+    return result.unpromised(
+        f"no gains can settle in {asked:.3g} s: with the actuator at its limit all the way, the move {takes}",
+        advice="only a stronger actuator would make the move quicker",
+    )
 
 
-def _beyond_the_record(varying: VaryingEstimate, goal: Goal) -> list[str]:
+def _within_the_record(result: Result, varying: VaryingEstimate, goal: Goal) -> Result:
     start, end = goal.spec.step_from or 0.0, varying.frame.point[1]
     reached = float(np.clip(start, *varying.crossed))
     if abs(reached - start) <= _UNCROSSED * abs(end - start):
-        return []
+        return result
     shown, asked = (f"{level:.4g} {goal.sensor_unit}".strip() for level in (reached, start))
-    return [
-        f"the record goes only as far as {shown}, so the move from {asked} is not promised: tune again with the "
-        f"plant at {asked}"
-    ]
+    return result.unpromised(
+        f"the record goes only as far as {shown}, so the move from {asked} is not promised",
+        advice=f"tune again, starting with the plant at {asked}",
+    )

@@ -106,11 +106,8 @@ def trade_off(result: Result, goal: Goal) -> list[tuple[float, float]]:
 
 def advised(result: Result, goal: Goal) -> Result:
     """With the change that would help most, if the spec is missed or dear and one would."""
-    if not has_a_price(result) or is_spoilt(result):
+    if not has_a_price(result) or is_spoilt(result) or result.advice or result.failed_gains:
         return result
-    asked = goal.spec.settling_time
-    if asked and (result.least_settling_time or 0.0) > asked:
-        return result.model_copy(update={"advice": "only a stronger actuator would make the move quicker"})
     pricing = _Pricing(result, goal)
     advice = _if_dear(pricing, result) if result.meets_spec else _if_missed(pricing)
     return result.model_copy(update={"advice": advice})

@@ -66,7 +66,7 @@ async def trial(session: Session, tuned: Tuned, *, step_back: bool) -> Result:
         partial(
             final,
             record,
-            session.sampler.samples.record(),
+            samples.record(),
             session.rig.goal,
             tuned.knowledge,
             None,

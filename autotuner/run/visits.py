@@ -42,7 +42,7 @@ async def across_range(session: Session, *, come_back: bool) -> Tuned:
 
 def _only_here(result: Result) -> Result:
     warning = "tuning.max_time ran out on the way through spec.range, so these gains are for the operating point alone"
-    return result.model_copy(update={"meets_spec": False, "warnings": (warning, *result.warnings)})
+    return result.unpromised(warning, advice="allow a longer tuning.max_time")
 
 
 class _Visits:

@@ -16,6 +16,7 @@ from autotuner.core.rigfile.spec import SETTLING_BAND
 
 VERDICT_STEPS = (1600, 4000)
 """Of the simulation that a verdict rests on: usually, and at most."""
+_PUSHES = (1.0, 0.7, 0.4)  # of the way to the actuator's limit
 _STEPS_IN_A_LAG = 5  # at least, where the steps allow
 
 
@@ -112,27 +113,37 @@ class MoveLoop:
             *(float(each[0]) for one in (likely, worst) for each in (one.overshoot, one.settling_time()))
         )
 
-    def flat_out(self) -> float:
-        """Seconds until the actuator at its limit has brought the likeliest plant within the band."""
-        return self._at_a_limit(self._start, self.end, SETTLING_BAND)
+    def flat_out(self) -> float | None:
+        """Seconds until the actuator at its limit has brought the likeliest plant within the band.
+
+        None where that is not the quickest way, as when less flow also means a longer delay.
+        """
+        at_the_limit, *short_of_it = self._arrivals(self._start, self.end, SETTLING_BAND)
+        return float(at_the_limit) if at_the_limit <= min(short_of_it) else None
 
     def way_back(self, near: float) -> float:
-        """The same from the move's end, to within that share of its start."""
-        return self._at_a_limit(self.end, self._start, near)
+        """The least time from the move's end to within that share of its start."""
+        return float(self._arrivals(self.end, self._start, near).min())
 
-    def _at_a_limit(self, start: float, end: float, near: float) -> float:
-        """Infinite if it takes longer than the loop's time."""
-        plants, actuator = self._plants, self._plants.holding(start)[:1]
-        limit = plants.frame.actuator[int((end - start) * plants.frame.rate > 0)]
-        run = VaryingRun(
-            plants, np.zeros(1, dtype=int), self._step, len(self.time), np.array([start]), actuator
+    def _arrivals(self, start: float, end: float, near: float) -> Floats:
+        """With the actuator at its limit, and at values short of it; infinite beyond the loop's time."""
+        plants, first = self._plants, np.zeros(len(_PUSHES), dtype=int)
+        actuator, limit = (
+            plants.holding(start)[first],
+            plants.frame.actuator[int((end - start) * plants.frame.rate > 0)],
         )
-        most = (plants.frame.max_rate or math.inf) * self._step
+        aims, most = (
+            actuator + np.array(_PUSHES) * (limit - actuator),
+            (plants.frame.max_rate or math.inf) * self._step,
+        )
+        run = VaryingRun(plants, first, self._step, len(self.time), np.full(len(first), start), actuator)
+        arrivals = np.full(len(first), np.inf)
         for time in self.time[1:]:
-            actuator = actuator + np.clip(limit - actuator, -most, most)
-            if (run.advance(actuator)[0] - start) / (end - start) >= 1 - near:
-                return float(time)
-        return math.inf
+            actuator = actuator + np.clip(aims - actuator, -most, most)
+            arrivals[(run.advance(actuator) - start) / (end - start) >= 1 - near] = time
+            if arrivals.min() < np.inf:
+                break
+        return arrivals
 
     @np.errstate(all="ignore")  # a loop that overflows never settles
     def _shares(self, gains: Floats, plants: np.ndarray) -> Floats:

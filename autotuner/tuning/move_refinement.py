@@ -45,7 +45,7 @@ class MoveOutlook:
     """The last generation and its elite, the best first."""
     duration: float
     """That a simulation has to cover."""
-    least_settling_time: float
+    least_settling_time: float | None
     """With the actuator at its limit, and no need to stop."""
 
 
@@ -68,7 +68,7 @@ def move_outlook(
     gains = np.vstack([gains, earlier.gains]) if earlier else gains
     crossover, asked = float(crossovers.max()), goal.spec.settling_time or 0.0
     least = _least_settling_time(varying, goal, max(asked, 4 / crossover))
-    duration = _HORIZON * max(asked, min(least, 1e3 / crossover) + 4 / crossover)
+    duration = _HORIZON * max(asked, min(least or 0.0, 1e3 / crossover) + 4 / crossover)
     for _ in range(3):
         search = _Search(certain, _loop(varying, goal, duration, _STEPS), goal, crossover, 0.0)
         gains = search.ranked(gains)
@@ -101,9 +101,9 @@ def _loop(varying: VaryingEstimate, goal: Goal, duration: float, steps: tuple[in
     return MoveLoop(varying, goal.controller, goal.spec.step_from, duration, steps)
 
 
-def _least_settling_time(varying: VaryingEstimate, goal: Goal, duration: float) -> float:
+def _least_settling_time(varying: VaryingEstimate, goal: Goal, duration: float) -> float | None:
     for factor in (1, 5, 25):
-        if (least := _loop(varying, goal, factor * duration, _STEPS).flat_out()) < math.inf:
+        if (least := _loop(varying, goal, factor * duration, _STEPS).flat_out()) != math.inf:
             break
     return least
 

@@ -195,6 +195,12 @@ class Result(_Part):
             update={"findings": (*self.findings, *findings), "warnings": (*self.warnings, *messages)}
         )
 
+    def unpromised(self, why: str, *, advice: str) -> Self:
+        """With the spec not met, whatever the gains are predicted to do."""
+        return self.model_copy(
+            update={"meets_spec": False, "warnings": (why, *self.warnings), "advice": advice}
+        )
+
     def after(self, later: Iterable["Result"]) -> Self:
         """With the verdict that these later runs leave: a trial that has failed its gains counts against them."""
         for run in later if self.controller and self.meets_spec is not False else ():
