@@ -2,7 +2,7 @@
 
     python -m benchmarks.batch [--random 200] [--seed 2] [--every 1] [--rough] [--tight]
 
-Each plant is tuned three ways, and the gains are judged on the true plant. --rough triples the noise and adds drift.
+Each plant is tuned four ways, and the gains are judged on the true plant. --rough triples the noise and adds drift.
 --tight asks for a third of the settling time, which is out of reach.
 """
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from autotuner.cli.output import table
 from autotuner.core.control.pid import Pid
+from autotuner.core.results.events import Observer
 from autotuner.core.rigfile.loading import amend
 from autotuner.core.rigfile.rig import Rig
 from autotuner.run.job import Job
@@ -29,8 +30,13 @@ from autotuner.tuning.prediction import predict
 from autotuner.tuning.sampled import integral_sign
 from benchmarks.plants import Case, case, process_batch, random_plants
 from benchmarks.relay import relay_tune
+from benchmarks.step_test import amigo_tune
 
-TUNERS = ("refined to the spec", "De Keyser alone", "relay, Ziegler-Nichols")
+TUNERS = ("refined to the spec", "De Keyser alone", "relay, Ziegler-Nichols", "step test, AMIGO")
+_SPREADS = {
+    "overshoot": "overshoot %", "load": "load IAE / best", "ms": "Ms", "gain": "ki / best",
+    "plant_time": "plant time / Ts", "travel": "travel / span", "processor_time": "processor s",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,21 @@ class Outcome:
     gain: float
     """Integral gain over the reference's."""
     processor_time: float
+    overshoot: float
+    """This and the next two are of every stable loop, whether or not it meets the spec."""
+    ms: float
+    load: float
+    """The IAE after a load step, over the reference's."""
+    travel: float = math.nan
+    """In spans."""
+
+
+class Commands(Observer):
+    def __init__(self) -> None:
+        self.values: list[float] = []
+
+    def sampled(self, sample) -> None:
+        self.values.append(sample.actuator)
 
 
 def rig_of(one: Case, seed: int, rough: bool) -> Rig:
@@ -75,7 +96,13 @@ def judged(one: Case, pid: Pid | None, claimed: bool, plant_time: float, began: 
         and seen.ms <= spec.max_sensitivity
     )
     gain = pid.ki / one.reference.ki if met else math.nan
-    return Outcome(met, claimed and not met, not usable, plant_time / spec.settling_time, gain, spent)
+    figures = [math.nan] * 3
+    if usable:
+        best = predict(one.plant, one.reference, one.controller.sample_time)
+        figures = [seen.overshoot, seen.ms, (seen.load_iae or math.inf) / best.load_iae]
+    return Outcome(
+        met, claimed and not met, not usable, plant_time / spec.settling_time, gain, spent, *figures
+    )
 
 
 def attempt(rough: bool, tight: bool, index: int, named: tuple) -> list[Outcome]:
@@ -84,14 +111,16 @@ def attempt(rough: bool, tight: bool, index: int, named: tuple) -> list[Outcome]
         one = replace(one, spec=one.spec.model_copy(update={"settling_time": one.spec.settling_time / 3}))
     rig, outcomes = rig_of(one, index, rough), []
     for refine in ("spec", "none"):
-        began = time.process_time()
-        result = asyncio.run(carry_out(Job(amend(rig, tuning={"refine": refine})))).result
-        outcomes.append(judged(one, result.controller, bool(result.meets_spec), result.plant_time, began))
+        began, commands = time.process_time(), Commands()
+        result = asyncio.run(carry_out(Job(amend(rig, tuning={"refine": refine}), observer=commands))).result
+        outcome = judged(one, result.controller, bool(result.meets_spec), result.plant_time, began)
+        outcomes.append(replace(outcome, travel=abs(np.diff(commands.values)).sum() / rig.actuator.span))
     if outcomes[0].false_claim or not (outcomes[0].met or tight):
         print(f"missed: {one.name}" + (", and claimed" if outcomes[0].false_claim else ""), flush=True)
-    began = time.process_time()
-    pid, plant_time = relay_tune(rig, integral_sign(one.plant))
-    return [*outcomes, judged(one, pid, False, plant_time, began)]
+    for baseline in (partial(relay_tune, rig, integral_sign(one.plant)), partial(amigo_tune, rig)):
+        began, (pid, plant_time, travel) = time.process_time(), baseline()
+        outcomes.append(replace(judged(one, pid, False, plant_time, began), travel=travel))
+    return outcomes
 
 
 def row(name: str, outcomes: tuple[Outcome, ...]) -> list[str]:
@@ -100,7 +129,7 @@ def row(name: str, outcomes: tuple[Outcome, ...]) -> list[str]:
         return " / ".join(f"{value:.2f}" for value in np.percentile(values, [10, 50, 90])) if values else "-"
 
     counts = (sum(getattr(one, key) for one in outcomes) for key in ("met", "false_claim", "unusable"))
-    return [name, *map(str, counts), *map(spread, ("plant_time", "gain", "processor_time"))]
+    return [name, *map(str, counts), *map(spread, _SPREADS)]
 
 
 def main() -> None:
@@ -111,7 +140,7 @@ def main() -> None:
     parser.add_argument("--rough", action="store_true")
     parser.add_argument("--tight", action="store_true")
     options = parser.parse_args()
-    heading = ["", "met", "false claims", "unusable", "plant time / Ts", "ki / best", "processor s"]
+    heading = ["", "met", "false claims", "unusable", *_SPREADS.values()]
     for title, plants in (
         ("process batch", process_batch()),
         ("random", random_plants(options.random, options.seed)),

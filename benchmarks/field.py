@@ -21,11 +21,10 @@ import numpy as np
 
 from autotuner.cli.output import table
 from autotuner.core.control.pid import Pid
-from autotuner.core.results.events import Observer
 from autotuner.core.results.result import Result
 from autotuner.run.job import Job
 from autotuner.run.tune import carry_out
-from benchmarks.batch import Outcome, judged
+from benchmarks.batch import Commands, Outcome, judged
 from benchmarks.field_cases import GROUPS, WEAR, FieldCase
 from benchmarks.relay import klipper_tune
 
@@ -54,14 +53,6 @@ class Watched:
     def advance(self, *arguments: float) -> None:
         self._plant.advance(*arguments)
         self.lowest, self.highest = min(self.lowest, self.output), max(self.highest, self.output)
-
-
-class Commands(Observer):
-    def __init__(self) -> None:
-        self.values: list[float] = []
-
-    def sampled(self, sample) -> None:
-        self.values.append(sample.actuator)
 
 
 def row_of(field: FieldCase, plant: Watched, commands: list[float], outcome: Outcome, **more: bool) -> Row:

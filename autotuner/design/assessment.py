@@ -18,6 +18,7 @@ from autotuner.design.at_level import AtLevel
 from autotuner.design.conclusion import Conclusion
 from autotuner.design.findings import with_flaws
 from autotuner.design.holding import holding_offsets
+from autotuner.design.kicks import plan_kicks
 from autotuner.design.move import Move, for_small_steps
 from autotuner.design.planning import ActuatorLimits, plan_on_actuator
 from autotuner.design.pulses import is_held_back
@@ -57,6 +58,7 @@ class Knowledge:
     shapes: tuple[Shape, ...] = ()
     designer: SmallSteps | Move | None = None
     """Of the last look, where the next may start."""
+    kicked: bool = False
     identified: Identified | None = None
     """At the last look, where visits to a range are to follow."""
     centre: OperatingPoint | None = None
@@ -150,6 +152,8 @@ def assess(
             # Tones for the cautious PID would never show that a stronger one is safe.
             pid = pid if blind and isinstance(limits, ActuatorLimits) else sure
         known = replace(known, band=band, designer=designer)
+        if kicks := _kicks(whole, goal, known, limits):
+            return Assessment(replace(known, kicked=True), block=kicks)
     estimate, duration = identified.estimate, min(duration, time_left)
     if isinstance(limits, SetpointLimits):
         block = plan_on_setpoint(estimate, pid, goal.controller.timing, known.band, limits, duration)
@@ -197,6 +201,21 @@ def designed_anew(
         certain and certain.reaches(goal.spec.settling_time or math.inf)
     )
     return known, completed(result, identified, known, goal), doubtful
+
+
+def _kicks(
+    whole: Record, goal: Goal, known: Knowledge, limits: ActuatorLimits | SetpointLimits
+) -> Block | None:
+    """Once, and only if the tuner may choose its own amplitude: the actuator's whole range is then its to use."""
+    move, start = known.designer, goal.spec.step_from
+    if known.kicked or start is None or not (move and move.certain and known.centre):
+        return None
+    if not isinstance(limits, ActuatorLimits) or limits.actuator != goal.actuator_limits:
+        return None
+    model, size = move.estimate.model, known.centre.sensor - start
+    return plan_kicks(
+        whole, model, move.certain.pid, size, limits.about(known.centre), 4 / known.band.reference
+    )
 
 
 def _designer(

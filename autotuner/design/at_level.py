@@ -26,9 +26,8 @@ class AtLevel:
         near = self._frequency[self._frequency > band.reference / 2]
         linear = local.model.response(near)
         allowed = local.radius(near) + Estimate((self._own,)).radius(near) + local.unseen_at(near)
-        self.agrees = bool(
-            np.all(abs(self._own.model.response(near) - linear) < allowed + _AGREED * abs(linear))
-        )
+        alike = np.all(abs(self._own.model.response(near) - linear) < allowed + _AGREED * abs(linear))
+        self.agrees = bool(alike or (varying.complete and local.distortion > _CURVED))
         """Whether the varying model has all that the linear one shows. Its form is narrower."""
 
     def __call__(self, level: float) -> Estimate:

@@ -19,7 +19,7 @@ from autotuner.tuning.spec_refinement import Design
 _UNCROSSED = 0.15  # of a move, that may lie beyond the record: the curves are smooth, and carry so far
 _VERDICT_HORIZON = 2  # times that of the search: an integral can creep over the set-point late
 _RULE_HORIZON = 6.0  # settling times, in place of the search's: a rule's PID takes no spec, and may be slow
-_NARROWED = (0.4, 0.0)  # shares of the uncertainty, of which the widest that can be met is taken
+_NARROWED = (0.5, 0.15)  # shares of the uncertainty, of which the widest that can be met is taken
 _LOCAL_OVERSHOOT = 10.0  # percent: a PID for a move need not do better on small steps
 
 
@@ -59,7 +59,8 @@ class Move:
     def finish(self, doubt: float = 1.0) -> Conclusion:
         """The gains are for that share of the uncertainty, and the verdict for all of it."""
         hoped, goal = self.outlook, self._goal
-        design = move_across_uncertainty(self.estimate, self.varying, goal, hoped, doubt) if hoped else None
+        local = self.estimate if doubt == 1 else self.estimate.narrowed(doubt)
+        design = move_across_uncertainty(local, self.varying, goal, hoped, doubt) if hoped else None
         result = self._draft.result.model_copy(update={"controller": design.pid} if design else {})
         assert result.controller
         duration = (

@@ -65,9 +65,19 @@ class SmallSteps:
         ):
             return conclusion
         # The verdict's grid is finer than the search's, and can find a peak that is a hair higher.
-        keys = {"max_sensitivity": spec.max_sensitivity**0.98, "overshoot": 0.98 * spec.overshoot_limit}
+        seen = conclusion.result.predicted
+        beyond = max(0.0, ((seen and seen.overshoot) or 0.0) - spec.overshoot_limit)
+        keys = {
+            "max_sensitivity": spec.max_sensitivity**0.98,
+            "overshoot": max(0.98 * spec.overshoot_limit - beyond, spec.overshoot_limit / 2),
+        }
         stricter = replace(self._goal, spec=spec.model_copy(update=keys))
-        again = self._concluded(across_uncertainty(self.estimate, stricter, replace(hoped, design=design)))
+        anew = (
+            outlook(self.estimate, stricter, self._frequency, design.pid) if self.estimate.is_exact else None
+        )
+        again = self._concluded(
+            across_uncertainty(self.estimate, stricter, anew or replace(hoped, design=design))
+        )
         return again if again.result.meets_spec else conclusion
 
     def likeliest(self, sure: Conclusion) -> Conclusion:

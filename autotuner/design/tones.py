@@ -23,7 +23,7 @@ class Block:
     offsets: Floats
     frequencies: tuple[float, ...]
     route: Route | None = None
-    """What they are added to, during the block and for a while after it. None on a set-point."""
+    """What they are added to, during the block and for a while after it. None on a set-point, or to hold the level."""
 
     @property
     def duration(self) -> float:

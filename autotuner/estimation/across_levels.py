@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from autotuner.core.control.model import Floats, Model
+from autotuner.core.control.model import Complexes, Floats, Model
 from autotuner.core.control.record import Record
 from autotuner.core.control.spikes import without_spikes
 from autotuner.core.control.varying import COUNT, PARTS, Frame, VaryingEstimate
@@ -18,6 +18,8 @@ from autotuner.estimation.varying_fit import first_doubts, fit_varying
 _STEPS_IN_A_LAG = 4
 _USUAL_STEPS, _MOST_STEPS = 700, 2500
 _RINGING = 0.3  # of a pole's size: with less of an imaginary part, a pair passes for two lags
+_ALIKE = 0.25  # of the slowest lag: the next may then be the store
+_LEAST_LEAK, _MOST_LEAD = 0.01, 3.0  # at the start, in the parameters' units
 _NO_LAG = 0.05  # of the apparent dead time: where a lag starts that the linear model does not have
 _TAIL = 1.5  # settling times: a slower tail is a mere drift to the loop, and a quicker one a lag
 _AT_LIMIT = 0.01  # of the actuator's span
@@ -60,7 +62,7 @@ def across_levels(
     step = max(step, record.duration / _MOST_STEPS)
     data = dithered(even(record, 1.5 / max(step, record.sample_time), slow_refresh(record)))
     with np.errstate(all="ignore"):  # a step that overflows is taken back
-        estimate, _ = fit_varying(data, frame, starts, doubts, CONFIDENCE)
+        estimate = fit_varying(data, frame, starts, doubts, CONFIDENCE)
     best = estimate.best.copy()
     best[PARTS["delay"]] += data.lag / frame.lag
     return replace(estimate, best=best)
@@ -75,39 +77,59 @@ def _from_near(record: Record, setting: Setting) -> Record:
     return replace(record.between(record.time[first]), lead_in=setting.settling_time / 2)
 
 
-def _framed(record: Record, local: Identified, setting: Setting) -> tuple[Frame, Floats]:
-    """The linear model's slowest pole or its resonance is the store. Its other lags may lie before or after that."""
-    model, reference = local.estimate.model, 4 / setting.settling_time
-    poles, zeros = _uncancelled(model, reference)
-    ringing = poles[poles.imag > _RINGING * abs(poles)]
-    inertia = 0.0
-    if len(ringing) and (
-        abs(ringing[0]) < 2 * abs(poles[0]) or -ringing[0].real < _RINGING * abs(ringing[0])
-    ):
-        pair = ringing[0]
-        inertia, leak = -0.5 / pair.real, -0.5 * abs(pair) ** 2 / pair.real
-        others = poles[~np.isclose(poles.real, pair.real)]
-    else:
-        leak, others = float(abs(poles[0])), poles[1:]
-    lags = np.r_[abs((1 / others).real), np.zeros(3)]
-    leads = -(1 / zeros).real
-    delay = max(model.delay + lags[2:].sum() - leads[1:].sum() - local.data.lag, 0.0)
-    lag = delay + lags[:2].sum() + record.sample_time + (math.sqrt(inertia / leak) if inertia else 0.0)
-    lag = min(lag, max(setting.settling_time / 3, model.delay))
-    first, second = np.maximum(lags[:2], _NO_LAG * lag)
-    lead = float(leads[0]) if len(leads) else 0.0
-    s = 1j * reference
-    shape = (lead * s + 1) / ((first * s + 1) * (second * s + 1) * (inertia * s**2 + s + leak))
-    rate = math.copysign(abs(model.response(reference) / shape), model.num[-1] / model.den[0])
-    unit = max(leak, 1 / record.duration)
+@dataclass(frozen=True)
+class _Layout:
+    """Which of the linear model's poles is the store, and which lags lie before and after it."""
 
-    starts = np.zeros((2, COUNT))
-    for start, (inlet, probe) in zip(starts, ((first, second), (second, first)), strict=True):
-        given = {"inertia": inertia or _NO_LAG * lag, "inlet": inlet, "probe": probe}
-        for name, time in given.items():
-            start[PARTS[name]] = math.log(time / lag)
-        start[PARTS["leak"]], start[PARTS["delay"]] = max(leak / unit, 1e-2), delay / lag
-        start[PARTS["lead"]] = np.clip(lead / probe, -3, 3)
+    leak: float
+    inertia: float
+    inlet: float
+    probe: float
+    rest: float
+    """The other lags together, which count as delay."""
+
+
+def _layouts(poles: Complexes) -> list[_Layout]:
+    """Only a curved plant tells these apart. A pair is the store, or two lags that a curve has made look complex."""
+    layouts, pairs = [], poles[poles.imag > _RINGING * abs(poles)]
+    if len(pairs) and (abs(pairs[0]) < 2 * abs(poles[0]) or -pairs[0].real < _RINGING * abs(pairs[0])):
+        pair = complex(pairs[0])
+        first, second, *rest = [*abs((1 / poles[~np.isclose(poles.real, pair.real)]).real), 0.0, 0.0]
+        store = -0.5 * abs(pair) ** 2 / pair.real, -0.5 / pair.real
+        layouts = [_Layout(*store, first, second, sum(rest)), _Layout(*store, second, first, sum(rest))]
+    first, second, *rest = [*abs(1 / poles[1:]), 0.0, 0.0]
+    leak = float(abs(poles[0]))
+    layouts += [_Layout(leak, 0.0, first, second, sum(rest)), _Layout(leak, 0.0, second, first, sum(rest))]
+    if first * leak > _ALIKE:
+        layouts.append(_Layout(1 / first, 0.0, second, 1 / leak, sum(rest)))
+    return layouts
+
+
+def _framed(record: Record, local: Identified, setting: Setting) -> tuple[Frame, Floats]:
+    """The frame, and a start for each layout."""
+    model, s = local.estimate.model, 4j / setting.settling_time
+    poles, zeros = _uncancelled(model, abs(s))
+    lead, *leads = [*-(1 / zeros).real, 0.0]
+    layouts = _layouts(poles)
+    delays = [max(model.delay + each.rest - sum(leads) - local.data.lag, 0.0) for each in layouts]
+    likely = layouts[0]
+    lag = delays[0] + likely.inlet + likely.probe + record.sample_time
+    lag += math.sqrt(likely.inertia / likely.leak) if likely.inertia else 0.0
+    lag, unit = min(lag, max(setting.settling_time / 3, model.delay)), max(likely.leak, 1 / record.duration)
+    starts, rates = np.zeros((len(layouts), COUNT)), []
+    for start, layout, delay in zip(starts, layouts, delays, strict=True):
+        times = {name: max(getattr(layout, name), _NO_LAG * lag) for name in ("inertia", "inlet", "probe")}
+        lags = (times["inlet"] * s + 1) * (times["probe"] * s + 1) * (layout.inertia * s**2 + s + layout.leak)
+        rates.append(float(abs(model.response(abs(s)) * lags / (lead * s + 1))))
+        values = {name: math.log(time / lag) for name, time in times.items()} | {
+            "rate": math.log(rates[-1] / rates[0]),
+            "leak": max(layout.leak / unit, _LEAST_LEAK),
+            "delay": delay / lag,
+            "lead": np.clip(lead / times["probe"], -_MOST_LEAD, _MOST_LEAD),
+        }
+        for name, value in values.items():
+            start[PARTS[name]] = value
+    rate = math.copysign(rates[0], model.num[-1] / model.den[0])
     ends = np.r_[record.sensor.min(), record.sensor.max(), setting.asked]
     margin = _MARGIN * np.ptp(ends)
     frame = Frame(
@@ -125,7 +147,7 @@ def _framed(record: Record, local: Identified, setting: Setting) -> tuple[Frame,
     return frame, starts
 
 
-def _uncancelled(model: Model, reference: float) -> tuple[np.ndarray, np.ndarray]:
+def _uncancelled(model: Model, reference: float) -> tuple[Complexes, Complexes]:
     """Its poles and zeros, the slowest first, less the pairs that make only a tail."""
     poles, zeros = (
         sorted(np.roots(polynomial).astype(complex), key=abs) for polynomial in (model.den, model.num)

@@ -2,12 +2,14 @@
 
 It is k·e^(−delay·s)/((s² + damping·s + stiffness)(quick·s + 1)): lags, with an integrator or a resonance,
 behind an actuator with a curve. It starts from rest, on whatever trend the sensor had. With more freedom than
-that, a few stairs and a curved plant give models that steer into a limit.
+that, a few stairs and a curved plant give models that steer into a limit. Only a sensor that clearly starts the
+wrong way, as a boiler's level does, earns it a zero.
 
 Time is in steps of the thinned record, until the model is handed over.
 """
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -33,6 +35,8 @@ _MOST_BEND = 3.0  # e-foldings of the gain over the actuator's moves
 _INDEPENDENT = 25  # values that the misfit is worth, against the belief in a plain plant
 _LEFT = 0.2  # of what the trend leaves, that a model may leave for the sensor to have answered
 _LEFT_TO_TURN = 0.05  # the same, to overrule the sign of a mature one
+_LEFT_TO_DOUBT = 0.02  # the same, beyond which an inverse response is tried
+_INVERSE = 0.3  # of the plain model's cost, that one with an inverse response must stay under
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class FirstModel:
 
     def at(self, actuator: float) -> Model:
         """For small moves about that value."""
-        return replace(self.model, num=(self.model.num[0] * self.curve.gain(actuator),))
+        return replace(self.model, num=tuple(value * self.curve.gain(actuator) for value in self.model.num))
 
 
 def first_model(record: Record, earlier: FirstModel | None, *, moving: bool) -> FirstModel | None:
@@ -70,18 +74,37 @@ def first_model(record: Record, earlier: FirstModel | None, *, moving: bool) -> 
     units = np.array([1 / data.step, 1 / data.step, data.step, 1 / moved, data.step])
     starts += [np.array(earlier.place) / units] if earlier else []
     place = min(map(problem.polished, starts), key=problem.cost)
+    if problem.cost(place) > _LEFT_TO_DOUBT * problem.unexplained or (earlier and len(earlier.model.num) > 1):
+        problem, place = _with_any_inverse_response(problem, [place, *starts[-1:]])
+    num = problem.numerator(place) / data.step ** np.arange(3 - len(problem.numerator(place)), 3)
     left, turned = (
         problem.cost(place) / problem.unexplained,
-        earlier and problem.gain(place) * earlier.model.num[0] < 0,
+        earlier and num[-1] * earlier.model.num[-1] < 0,
     )
     if left > (_LEFT_TO_TURN if turned and earlier and earlier.mature else _LEFT):
         # A mature model that no longer explains the record has met a fault of the sensor, or a load.
         return replace(earlier, age=age) if earlier and earlier.mature else None
     damping, slow, delay, bend, quick = known = tuple(map(float, place * units))
     den = tuple(map(float, np.convolve([1.0, damping, damping * slow], [quick, 1.0])))
-    model = Model((problem.gain(place) / data.step**2,), den, delay)
-    lag = delay + float(np.sort(1 / abs(model.poles))[:-1].sum()) + record.sample_time
+    model = Model(tuple(num.tolist()), den, delay)
+    lag = (
+        delay
+        + float(np.sort(1 / abs(model.poles))[:-1].sum() + abs(num[:-1] / num[-1]).sum())
+        + record.sample_time
+    )
     return FirstModel(model, Curve(start, bend), lag, age, known)
+
+
+def _with_any_inverse_response(plain: "_Problem", starts: list[Floats]) -> tuple["_Problem", Floats]:
+    """The first of the starts is the plain problem's best."""
+    problem = plain.with_a_zero()
+    place = min(map(problem.polished, [*starts, problem.best_lags()]), key=problem.cost)
+    inverse = np.prod(problem.numerator(place)) < 0
+    return (
+        (problem, place)
+        if inverse and problem.cost(place) < _INVERSE * plain.cost(starts[0])
+        else (plain, starts[0])
+    )
 
 
 class _Problem:
@@ -90,6 +113,7 @@ class _Problem:
 
     def __init__(self, data: Even, age: float, remembered: float, trend_terms: int) -> None:
         self._actuator, self._age, self._size = data.actuator, age, len(data)
+        self._powers = np.array([0])  # of s, in the numerator
         self._padded = 2 ** math.ceil(math.log2(2 * len(data)))
         self._s = (_WRAP + 1j * math.tau * np.arange(self._padded // 2 + 1)) / self._padded
         self._fading = np.exp(-_WRAP * np.arange(len(data)) / self._padded)
@@ -102,6 +126,17 @@ class _Problem:
         # A response that is still gathering pace is taken to be about to stop doing so.
         self._low = np.array([min(2 / age, _QUICKEST / 2), 1e-3 / len(data), 0.0, -_MOST_BEND, 0.01])
         self._high = np.array([_QUICKEST, _QUICKEST, 0.8 * age, _MOST_BEND, age / 4])
+
+    def with_a_zero(self) -> "_Problem":
+        problem = copy(self)
+        problem._powers = np.array([1, 0])
+        return problem
+
+    def best_lags(self) -> Floats:
+        """Two lags with no delay, which is where an inverse response that has just turned is found."""
+        rates = np.geomspace(self._low[0], 1.0, 7)
+        places = [(a + b, a * b / (a + b), 0.0, 0.0, 0.01) for a, b in product(rates, rates / 2) if b < a]
+        return np.array(min(places, key=lambda place: self.cost(np.array(place))))
 
     def best_of_grid(self) -> list[Floats]:
         """The best with two lags, and the best resonance. All delays are tried at once, by correlation."""
@@ -157,24 +192,28 @@ class _Problem:
         """What must be earned: a bend, and that the plant levels off by itself, which a wrong guess overshoots by."""
         return np.array([place[3], math.log1p(place[1] * self._age)])
 
-    def gain(self, place: Floats) -> float:
-        answer = self._detrended(self._answers(place[None])[0])
-        return float(answer @ self._sensor / (answer @ answer + TINY))
+    def numerator(self, place: Floats) -> Floats:
+        return self._fitted(place)[0]
 
     def _sum_of_squares(self, place: Floats) -> float:
         return float(np.sum(self._left(place) ** 2))
 
     def _left(self, place: Floats) -> Floats:
-        answer = self._detrended(self._answers(place[None])[0])
-        return np.asarray(self._sensor - answer * (answer @ self._sensor) / (answer @ answer + TINY))
+        return self._fitted(place)[1]
+
+    def _fitted(self, place: Floats) -> tuple[Floats, Floats]:
+        answers = np.array([self._detrended(answer) for answer in self._answers(place[None])])
+        numerator = np.linalg.solve(answers @ answers.T + TINY * np.eye(len(answers)), answers @ self._sensor)
+        return numerator, self._sensor - numerator @ answers
 
     def _answers(self, places: Floats) -> Floats:
-        """A row for each place, for a gain of 1."""
+        """For a gain of 1: a row for each place, or for each power of one place."""
         damping, slow, delay, _, quick = places.T[..., None]
         bends, which = np.unique(places[:, 3] / np.ptp(self._actuator), return_inverse=True)
         effects = np.array([Curve(0.0, bend).effect(self._actuator) for bend in bends])
         plant = (
             self._hold
+            * self._s ** self._powers[:, None]
             * np.exp(-delay * self._s)
             / (quick * self._s + 1)
             / (self._s * (self._s + damping) + damping * slow)

@@ -32,10 +32,12 @@ _WIDTHS = {
 }
 _SMOOTH = (1.0, 0.5, 0.15, 0.06)  # of that width, by degree: the terms of a logarithm or a root fall so
 _DIFFERENCE = 1e-5
-_MOST_ROUNDS = 24
-_FREE_ROUNDS = 4  # before the priors narrow, and before a start that is far behind is given up
+_MOST_ROUNDS = 30
+_PLAIN_ROUNDS = 6  # before the errors are whitened, which would hide a slow misfit from the descent
+_FREE_ROUNDS = 9  # before the priors narrow, and before a start that is far behind is given up
 _HOPELESS = 40.0  # twice a log-likelihood, beyond what a start has just gained
 _CONVERGED = 0.5  # the same
+_COMPLETE = 1.5  # times the white part of what is left
 _LONGEST_STEP = 2.0  # prior standard deviations, in any one parameter
 
 
@@ -63,18 +65,21 @@ def first_doubts() -> Floats:
 
 def fit_varying(
     data: Even, frame: Frame, starts: Floats, doubts: Floats, confidence: float
-) -> tuple[VaryingEstimate, Floats]:
-    """The estimate, and the best model's sensor. `data` is relative to the frame's start."""
+) -> VaryingEstimate:
+    """From each of the `starts`, and keeps the best. `data` is relative to the frame's start."""
     problem = _Problem(data, frame)
     origins = np.where(_decided(), 0.0, starts)
     descents = [
         _Descent(start, origin, doubts, Weighting(data.measured), outputs)
         for start, origin, outputs in zip(starts, origins, problem.outputs(starts), strict=True)
     ]
+    plain, free = (_PLAIN_ROUNDS, _FREE_ROUNDS) if len(starts) > 1 else (0, 0)
     for number in range(_MOST_ROUNDS):
         for descent in descents:
-            problem.reweigh(descent, narrow=number >= _FREE_ROUNDS or len(starts) == 1)
-        if number >= _FREE_ROUNDS:
+            if number >= plain:
+                problem.reweigh(descent, narrow=number >= free)
+                descent.gained = math.inf if number in (plain, free) else descent.gained
+        if number >= free:
             scores = [problem.score(descent) for descent in descents]
             descents = [
                 each
@@ -82,8 +87,10 @@ def fit_varying(
                 if score - min(each.gained, score - min(scores)) * 0.8 <= min(scores) + _HOPELESS
             ]
         moving = [each for each in descents if each.gained > _CONVERGED]
-        if not moving:
+        if not moving and number >= free:
             break
+        if not moving:
+            continue
         places = np.array([problem.next_place(each) for each in moving])
         for descent, place, outputs in zip(moving, places, problem.outputs(places), strict=True):
             problem.try_out(descent, place, outputs)
@@ -94,7 +101,9 @@ def fit_varying(
     crossed = float(levels.min()), float(levels.max())
     surplus = Varying(frame, best.place[None]).surplus(frame.start[0] + data.actuator, levels)
     held = levels[1:][surplus[1:] * surplus[:-1] < 0]
-    return VaryingEstimate(frame, best.place, axes, crossed, held, best.doubts), best.outputs[0]
+    left = (data.sensor - best.outputs[0]) * data.measured
+    complete = bool(np.linalg.norm(left) < _COMPLETE * np.linalg.norm(best.weighting(left)))
+    return VaryingEstimate(frame, best.place, axes, crossed, held, best.doubts, complete)
 
 
 def _decided() -> Floats:

@@ -73,6 +73,8 @@ class Exciter:
             self.staircase.pace_block(block.duration, self.sampler.period)
         if route:
             self.regulator.follow(route, start)
+        else:
+            self.regulator.make_for_level()
         while (elapsed := self.sampler.time - start) < block.duration and self.sampler.time_left > 0:
             share *= await self.step(share * block.at(elapsed))
             strayed = route and self.limiter.strays(route.course_from(elapsed), self.sampler.period)

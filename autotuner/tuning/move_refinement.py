@@ -82,7 +82,7 @@ def move_outlook(
 def move_across_uncertainty(
     local: Estimate, varying: VaryingEstimate, goal: Goal, hoped: MoveOutlook, doubt: float = 1.0
 ) -> Design:
-    """The design for that share of the move's uncertainty, and all that of the margins."""
+    """The design for that share of the move's uncertainty. The margins are those of the `local` estimate."""
     lead = hoped.design
     gains = hoped.gains
     for steps, jitters in (

@@ -77,7 +77,7 @@ def outlook(
 
     An `earlier` outlook, on a slightly different estimate, saves the survey unless it has fallen well behind.
     """
-    exact, asked = _is_exact(estimate), goal.spec.settling_time or 0.0
+    exact, asked = estimate.is_exact, goal.spec.settling_time or 0.0
     sure = Candidate(estimate.model).widened(goal.controller.sample_time, estimate.distortion)
     certain = estimate if exact else Estimate((sure,), estimate.noise)
     if earlier:
@@ -102,7 +102,7 @@ def outlook(
 def across_uncertainty(estimate: Estimate, goal: Goal, hoped: Outlook) -> Design | None:
     """The design for every plant that the estimate allows."""
     lead, surveyed = hoped.design, hoped.survey
-    if _is_exact(estimate):
+    if estimate.is_exact:
         return lead
     asked = goal.spec.settling_time or 0.0
     rank = partial(Design.rank, asked=asked)
@@ -125,10 +125,6 @@ def across_uncertainty(estimate: Estimate, goal: Goal, hoped: Outlook) -> Design
     if wary := keeping(usual, best):
         return keeping(large, wary) or wary
     return keeping(small, best) or best
-
-
-def _is_exact(estimate: Estimate) -> bool:
-    return len(estimate.candidates) == 1 and not estimate.candidates[0].nudged
 
 
 def _gains(pid: Pid) -> Floats:

@@ -77,7 +77,8 @@ def test_bad_commands_are_answered_and_move_nothing(tmp_path, broker, operator, 
         assert (
             code(operator.order("plc", "apply")) == code(operator.order("plc", "rollback")) == "not_allowed"
         )
-        assert code(operator.order("plc", "tune", at=60)) == "not_allowed"
+        for level in ({"at": 60}, {"spec": {"step_from": 30}}, {"spec": {"range": [30, 70]}}):
+            assert code(operator.order("plc", "tune", **level)) == "not_allowed"
         assert code(operator.order("plc", "verify")) == "no_run"
         assert code(operator.order("oven", "tune")) == "unknown_rig"
 

@@ -279,3 +279,18 @@ def test_the_time_left_is_said_from_the_start_and_kept_current(rig, monkeypatch)
     assert ends[0][0] == 0
     assert all(0.5 < end / result.plant_time < 2 for _, end in ends)
     assert ends[-1][1] == pytest.approx(result.plant_time, rel=0.02)
+
+
+@pytest.mark.parametrize("action", [1, -1])
+@pytest.mark.parametrize(("zero", "lag", "delay"), [(25, 10, 1), (15, 3, 0.5), (25, 2, 3)])
+def test_a_sensor_that_starts_the_wrong_way_is_not_taken_for_the_other_action(zero, lag, delay, action):
+    plant = Model((-action * zero, action * 1.0), (10.0 * lag, 10.0 + lag, 1.0), delay)
+    sections = {
+        "sensor": {"operating_point": 62},
+        "actuator": {"amplitude": None},
+        "tuning": {"refine": "none"},
+    }
+    result, trace = run(rig_for(plant, 120, 0.8, **sections))
+    assert result.outcome == "done", result.error
+    assert result.operating_point.actuator == pytest.approx(50 + 12 * action, abs=1.5)
+    assert 10 < trace.record.sensor.min() < trace.record.sensor.max() < 90

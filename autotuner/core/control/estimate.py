@@ -66,6 +66,10 @@ class Estimate:
     def model(self) -> Model:
         return self.candidates[0].model
 
+    @property
+    def is_exact(self) -> bool:
+        return len(self.candidates) == 1 and not self.candidates[0].nudged
+
     def delayed(self, delay: float) -> Self:
         """With that many seconds more of dead time in every model."""
         candidates = (

@@ -182,6 +182,8 @@ class VaryingEstimate:
     """The levels at which the actuator has passed through the value that holds them: small steps were tried there."""
     doubts: Floats
     """The prior standard deviation of each parameter, as the record has shown it."""
+    complete: bool = False
+    """Whether it leaves little but white noise."""
 
     def plants(self, axes: Floats | None = None) -> Varying:
         """The best, and then that nudged along each axis."""

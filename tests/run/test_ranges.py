@@ -1,0 +1,69 @@
+"""`spec.range`: small steps at every level, by one PID or by a schedule."""
+
+import asyncio
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from autotuner import load_rig
+from autotuner.core.control.schedule import scheduled
+from benchmarks import field, field_cases
+from sim_plants.thermal_delay import ThermalDelay
+from sim_plants.water_tanks import WaterTanks
+from tests.peers.bench import Trace, perform, rig_for, run, step_on
+
+WHOLE_RANGE = {"actuator": {"amplitude": None}, "spec": {"range": [40, 66]}}
+
+
+@pytest.mark.parametrize(
+    ("name", "physics", "ends"),
+    [("water-tanks", WaterTanks, (8, 22)), ("thermal-delay", ThermalDelay, (27, 32))],
+)
+def test_a_schedule_meets_the_spec_at_every_level(name, physics, ends):
+    rig, trace = load_rig(name, spec={"range": ends}), Trace()
+    result = asyncio.run(perform(rig, observer=trace, verify=True))
+
+    def meets(pid, level):
+        rest = brentq(lambda value: physics(value).output - level, rig.actuator.min, rig.actuator.max)
+        spec, step = rig.spec, rig.controller.sample_time
+        overshoot, settling_time = step_on(physics(rest), pid, step, 4 * spec.settling_time, 0.001)
+        return overshoot <= spec.overshoot_limit and settling_time <= spec.settling_time
+
+    assert result.meets_spec
+    assert (result.schedule[0].setpoint, result.schedule[-1].setpoint) == ends
+    assert result.controller == scheduled(result.schedule, sum(ends) / 2)
+    assert all(meets(scheduled(result.schedule, level), level) for level in np.linspace(*ends, 8))
+    assert all(meets(result.controller, level) for level in result.controller_range)
+    assert not all(meets(result.controller, level) for level in ends)
+    assert trace.record.between(result.verified.start).sensor[0] == pytest.approx(sum(ends) / 2, abs=0.3)
+    assert any("small step" in warning for warning in result.warnings)
+
+
+def test_a_straight_plant_gets_one_pid_and_only_its_ends_are_visited():
+    result, trace = run(rig_for(**WHOLE_RANGE))
+    assert (result.meets_spec, result.schedule) == (True, None)
+    stages = [sample.stage for sample in trace.samples]
+    assert sum(one != "approach" == other for one, other in pairwise(stages)) == 3
+
+
+def test_a_motors_friction_does_not_bend_the_low_end_of_its_range():
+    assert field.tuned(field_cases.ranged(1, 5)).certified
+
+
+def test_an_end_that_is_out_of_reach_leaves_gains_and_no_promise():
+    result, _ = run(
+        rig_for(
+            sensor={"operating_point": 55}, spec={"range": [50, 90]}, actuator={"max": 60, "amplitude": None}
+        )
+    )
+    assert (result.outcome, result.meets_spec, bool(result.controller)) == ("done", False, True)
+    assert any("out of reach" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("max_time", [260, 400])
+def test_a_time_limit_leaves_gains_and_no_promise(max_time):
+    result, _ = run(rig_for(**WHOLE_RANGE, tuning={"max_time": max_time}))
+    assert (result.outcome, result.meets_spec, bool(result.controller)) == ("done", False, True)
+    assert result.plant_time <= max_time
