@@ -12,6 +12,7 @@ from autotuner.design.tones import Band
 _AXES = 7  # more change the response by less than a thousandth
 _FREQUENCIES = 60
 _SLOWEST = 0.1  # times the reference frequency
+_FORM = 0.015  # as a distortion: the plant's curves are not quite the model's
 _AGREED = 0.02  # of the response, beyond both regions
 _CURVED = 0.01  # a linear fit with more distortion is of the swing that was played, not of small signals
 
@@ -49,7 +50,7 @@ class AtLevel:
         return self(self.centre) if self.agrees and self._local.distortion > _CURVED else self._local
 
     def _candidate(self, level: float) -> Candidate:
-        return self._varying.candidate(level, self._frequency, _AXES).widened(self._sample_time)
+        return self._varying.candidate(level, self._frequency, _AXES).widened(self._sample_time, _FORM)
 
 
 def _scaled(candidate: Candidate, gain: float) -> Candidate:

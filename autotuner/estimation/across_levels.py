@@ -11,10 +11,11 @@ from autotuner.core.control.spikes import without_spikes
 from autotuner.core.control.varying import COUNT, PARTS, Frame, VaryingEstimate
 from autotuner.core.results.result import OperatingPoint
 from autotuner.estimation.even import dithered, even
-from autotuner.estimation.identify import CONFIDENCE, Identified
+from autotuner.estimation.identify import Identified
 from autotuner.estimation.refresh import slow_refresh
 from autotuner.estimation.varying_fit import first_doubts, fit_varying
 
+_CONFIDENCE = 3.5  # standard deviations: priors that the record has narrowed leave the region too small
 _STEPS_IN_A_LAG = 4
 _USUAL_STEPS, _MOST_STEPS = 700, 2500
 _RINGING = 0.3  # of a pole's size: with less of an imaginary part, a pair passes for two lags
@@ -62,7 +63,7 @@ def across_levels(
     step = max(step, record.duration / _MOST_STEPS)
     data = dithered(even(record, 1.5 / max(step, record.sample_time), slow_refresh(record)))
     with np.errstate(all="ignore"):  # a step that overflows is taken back
-        estimate = fit_varying(data, frame, starts, doubts, CONFIDENCE)
+        estimate = fit_varying(data, frame, starts, doubts, _CONFIDENCE)
     best = estimate.best.copy()
     best[PARTS["delay"]] += data.lag / frame.lag
     return replace(estimate, best=best)

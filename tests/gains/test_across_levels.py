@@ -64,7 +64,7 @@ def test_a_device_with_one_set_of_gains_is_told_what_it_gets():
     with Plc() as plc:
         rig = type(tanks).model_validate(plc.rig()).model_copy(update={"controller": tanks.controller})
         applied = asyncio.run(installation.apply(rig, result, force=True, observer=Trace()))
-        assert plc.gains["kp"] == pytest.approx(result.controller.kp)
+        assert plc.gains[0] == pytest.approx(result.controller.kp)
     low, high = result.controller_range
     assert "one set of gains" in applied.warnings[-1]
     assert low == high or f"from {low:.4g} to {high:.4g}" in applied.warnings[-1]

@@ -48,8 +48,9 @@ def test_a_straight_plant_gets_one_pid_and_only_its_ends_are_visited():
     assert sum(one != "approach" == other for one, other in pairwise(stages)) == 3
 
 
-def test_a_motors_friction_does_not_bend_the_low_end_of_its_range():
-    assert field.tuned(field_cases.ranged(1, 5)).certified
+@pytest.mark.parametrize("case", [(1, 5), (2, 21)], ids=["friction at the start", "a steep end"])
+def test_the_ends_of_a_curved_range_get_no_false_promise(case):
+    assert field.tuned(field_cases.ranged(*case)).certified
 
 
 def test_an_end_that_is_out_of_reach_leaves_gains_and_no_promise():
