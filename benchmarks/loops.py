@@ -6,6 +6,7 @@ python -m benchmarks.loops
 import asyncio
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -69,6 +70,27 @@ def rigs() -> None:
     print(table(rows))
 
 
+def large_steps() -> None:
+    """Each tuned for with `step_from`, and then all by one `range`, whose promise is of small steps only."""
+    rows = [["rig", "step", "asked by", "claimed", "overshoot %", "predicted", "settling s", "predicted"]]
+    for name in ("water-tanks", "thermal-delay"):
+        physics, _, large, _ = RIGS[name]
+        level = round(physics(physics.operating_point).output)
+        specs = [(size, {"step_from": level}, level + size) for size in (large, -large)]
+        specs += [(size, {"range": (level - large, level + large)}, level) for size in (large, -large)]
+        for size, spec, at in specs:
+            rig = load_rig(name, spec=spec, at=at)
+            result, step = asyncio.run(carry_out(Job(rig))).result, rig.controller.sample_time
+            make = partial(RunningPid, result.schedule or result.controller, step)
+            limits, duration = (rig.actuator.min, rig.actuator.max), 10 * rig.spec.settling_time
+            error = errors(physics(physics.operating_point), make, step, duration, size, 0, limits)
+            figures = [max(0, 100 * (error / size).max()), result.predicted.overshoot]
+            figures += [settled(error, 0.02 * abs(size), step), result.predicted.settling_time]
+            said = [name, f"{size:+g} {rig.sensor.unit}", *spec, str(result.meets_spec)]
+            rows.append([*said, *(f"{figure:.1f}" for figure in figures)])
+    print(table(rows))
+
+
 def example_ii() -> None:
     model, step = Model((1.0,), (10.0, 1.0), 1.0), 0.01
     schemes = {
@@ -105,4 +127,5 @@ def example_ii() -> None:
 
 if __name__ == "__main__":
     rigs()
+    large_steps()
     example_ii()

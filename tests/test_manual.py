@@ -45,7 +45,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", ["README", "commissioning", "rehearsal", "simulator", "logs", "gains"])
+@pytest.mark.parametrize(
+    "page", ["README", "commissioning", "rehearsal", "simulator", "logs", "gains", "levels"]
+)
 def test_a_guide_runs_from_top_to_bottom(page):
     for table in blocks(page, "csv"):
         Path("response.csv").write_text(table)

@@ -67,9 +67,8 @@ class Move:
             hoped.duration if hoped else _RULE_HORIZON * (goal.spec.settling_time or 4 / self._frequency)
         )
         assert goal.spec.step_from is not None
-        loop = MoveLoop(
-            self.varying, goal.controller, goal.spec.step_from, _VERDICT_HORIZON * duration, VERDICT_STEPS
-        )
+        ends = goal.spec.step_from, self.varying.frame.point[1]
+        loop = MoveLoop(self.varying, goal.controller, ends, _VERDICT_HORIZON * duration, VERDICT_STEPS)
         result = judged(result, self.estimate, goal, self._frequency, loop.figures(result.controller))
         least = hoped.least_settling_time if hoped else loop.flat_out()
         update = {

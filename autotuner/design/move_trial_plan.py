@@ -49,7 +49,7 @@ def plan_move(result: Result, controller: Controller, longest: float) -> MovePla
         spec.settling_time or 0.0, min(float(responses.settling_time()[0]), loop.time[-1] / 2)
     )
     estimate = result.varying.estimate()
-    back = MoveLoop(estimate, controller, spec.step_from, longest * settling_time, VERDICT_STEPS)
+    back = MoveLoop(estimate, controller, (spec.step_from, loop.end), longest * settling_time, VERDICT_STEPS)
     resting = float(estimate.plants().holding(spec.step_from)[0])
     highest = float(responses.high.max())
     return MovePlan(

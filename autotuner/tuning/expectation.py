@@ -19,7 +19,8 @@ def move_of(result: Result, controller: Controller) -> MoveLoop | None:
         return None
     times = (result.spec.settling_time, result.achievable_settling_time, result.least_settling_time)
     duration = _HORIZON * max(*(time or 0.0 for time in times), result.varying.frame.tail_time)
-    return MoveLoop(result.varying.estimate(), controller, result.spec.step_from, duration, VERDICT_STEPS)
+    ends = result.spec.step_from, result.varying.frame.point[1]
+    return MoveLoop(result.varying.estimate(), controller, ends, duration, VERDICT_STEPS)
 
 
 def expected(result: Result, pid: Pid, controller: Controller) -> Prediction:

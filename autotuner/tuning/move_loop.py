@@ -64,12 +64,12 @@ class MoveLoop:
         self,
         estimate: VaryingEstimate,
         controller: Controller,
-        start: float,
+        ends: tuple[float, float],
         duration: float,
         steps: tuple[int, int],
     ) -> None:
-        """The move is from `start`. The controller's periods are taken so many at a time as keeps to `steps`."""
-        self._controller, self._start, self.end = controller, start, estimate.frame.point[1]
+        """The move is from the first of its `ends` to the second. The controller's periods are taken so many at a time as keeps to `steps`."""
+        self._controller, (self._start, self.end) = controller, ends
         timing, (usual, most) = controller.timing, steps
         step = max(min(duration / usual, estimate.frame.lag / _STEPS_IN_A_LAG), duration / most)
         self._step = max(1, math.floor(step / timing.period)) * timing.period

@@ -98,7 +98,7 @@ def move_across_uncertainty(
 
 def _loop(varying: VaryingEstimate, goal: Goal, duration: float, steps: tuple[int, int]) -> MoveLoop:
     assert goal.spec.step_from is not None
-    return MoveLoop(varying, goal.controller, goal.spec.step_from, duration, steps)
+    return MoveLoop(varying, goal.controller, (goal.spec.step_from, varying.frame.point[1]), duration, steps)
 
 
 def _least_settling_time(varying: VaryingEstimate, goal: Goal, duration: float) -> float | None:

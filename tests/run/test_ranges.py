@@ -38,7 +38,8 @@ def test_a_schedule_meets_the_spec_at_every_level(name, physics, ends):
     assert all(meets(result.controller, level) for level in result.controller_range)
     assert not all(meets(result.controller, level) for level in ends)
     assert trace.record.between(result.verified.start).sensor[0] == pytest.approx(sum(ends) / 2, abs=0.3)
-    assert any("small step" in warning for warning in result.warnings)
+    assert any("is not small" in warning for warning in result.warnings)
+    assert any("of a small step" in warning for warning in result.warnings)
 
 
 def test_a_straight_plant_gets_one_pid_and_only_its_ends_are_visited():
