@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from autotuner.core.control.floor import TINY
 from autotuner.core.control.model import Complexes, Floats, Model
 from autotuner.core.control.record import Record
 from autotuner.core.control.spikes import without_spikes
 from autotuner.core.control.varying import COUNT, PARTS, Frame, VaryingEstimate
 from autotuner.core.results.result import OperatingPoint
-from autotuner.estimation.even import dithered, even
+from autotuner.estimation.even import Even, dithered, even
 from autotuner.estimation.identify import Identified
 from autotuner.estimation.refresh import slow_refresh
 from autotuner.estimation.varying_fit import first_doubts, fit_varying
+from autotuner.estimation.weighting import SlowNoise
 
-_CONFIDENCE = 3.5  # standard deviations: priors that the record has narrowed leave the region too small
+_CONFIDENCE = 3.2  # standard deviations: priors that the record has narrowed leave the region too small
 _STEPS_IN_A_LAG = 4
 _USUAL_STEPS, _MOST_STEPS = 700, 2500
 _RINGING = 0.3  # of a pole's size: with less of an imaginary part, a pair passes for two lags
@@ -26,6 +28,9 @@ _TAIL = 1.5  # settling times: a slower tail is a mere drift to the loop, and a 
 _AT_LIMIT = 0.01  # of the actuator's span
 _FIRST_SAMPLES = 20
 _STILL = 5.0  # standard deviations of the noise
+_WANDERS = (0.0003, 0.0015, 0.007)  # of the actuator's span
+_WRAP = 9.0  # e-foldings
+_MOST_KNOTS = 60
 _NEAR = 0.2  # of the range
 _MARGIN = 0.03  # of the levels' span
 _SAME_LEVELS = 0.05  # of that span, by which a longer record may go beyond the frame of a shorter one
@@ -63,10 +68,31 @@ def across_levels(
     step = max(step, record.duration / _MOST_STEPS)
     data = dithered(even(record, 1.5 / max(step, record.sample_time), slow_refresh(record)))
     with np.errstate(all="ignore"):  # a step that overflows is taken back
-        estimate = fit_varying(data, frame, starts, doubts, _CONFIDENCE)
+        estimate = fit_varying(data, frame, starts, doubts, _loads(data, local, setting), _CONFIDENCE)
     best = estimate.best.copy()
     best[PARTS["delay"]] += data.lag / frame.lag
     return replace(estimate, best=best)
+
+
+def _loads(data: Even, local: Identified, setting: Setting) -> list[SlowNoise]:
+    """What a load that wanders would add to the sensor, at each of a few sizes.
+
+    None is left out: each level is seen at a time of its own, so a load passes for ripples in the curves.
+    """
+    knots = np.linspace(
+        0, len(data), min(_MOST_KNOTS, 2 + int(2 * len(data) * data.step / setting.settling_time))
+    )
+    alike = np.exp(-abs(knots[:, None] - knots) * data.step / setting.settling_time)
+    loads = np.array([np.interp(np.arange(len(data)), knots, each) for each in np.linalg.cholesky(alike).T])
+    # By a transform that is damped, so that an integrator does not wrap around.
+    size, fading = 2 * len(data), np.exp(-_WRAP * np.arange(len(data)) / (2 * len(data)))
+    model, s = local.estimate.model, (_WRAP + 1j * math.tau * np.arange(len(data) + 1)) / (size * data.step)
+    plant = np.polyval(model.num, s) / np.polyval(model.den, s)
+    answers = np.fft.irfft(np.fft.rfft(loads * fading, size) * plant)[:, : len(data)] / fading
+    _, strengths, basis = np.linalg.svd(answers * data.measured, full_matrices=False)
+    noise = float(np.std(np.diff(data.sensor[data.measured > 0], 3))) / math.sqrt(20) + TINY
+    ratios = (1 + (size * np.ptp(setting.actuator) * strengths / noise) ** 2 for size in _WANDERS)
+    return [SlowNoise(basis, 1 - ratio**-0.5, float(np.log(ratio).sum())) for ratio in ratios]
 
 
 def _from_near(record: Record, setting: Setting) -> Record:

@@ -5,7 +5,8 @@ evidence), so a straight plant stays straight, and yet what the record cannot te
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from autotuner.core.control.model import Floats
 from autotuner.core.control.varying import COUNT, PARTS, SIZES, Frame, Varying, VaryingEstimate
 from autotuner.core.control.varying_run import VaryingRun
 from autotuner.estimation.even import Even
-from autotuner.estimation.weighting import Weighting
+from autotuner.estimation.weighting import SlowNoise, Weighting
 
 _PLAIN_DOUBTS = {
     "holding": 0.3, "rate": 1.0, "leak": 3.0, "inertia": 1.5, "inlet": 1.5, "probe": 1.5, "delay": 1.0, "start": 0.1,
@@ -35,6 +36,7 @@ _DIFFERENCE = 1e-5
 _MOST_ROUNDS = 30
 _PLAIN_ROUNDS = 6  # before the errors are whitened, which would hide a slow misfit from the descent
 _FREE_ROUNDS = 9  # before the priors narrow, and before a start that is far behind is given up
+_LOAD_AGAIN = 3  # rounds after that, when the load's size is chosen for the last time
 _HOPELESS = 40.0  # twice a log-likelihood, beyond what a start has just gained
 _CONVERGED = 0.5  # the same
 _COMPLETE = 1.5  # times the white part of what is left
@@ -64,7 +66,7 @@ def first_doubts() -> Floats:
 
 
 def fit_varying(
-    data: Even, frame: Frame, starts: Floats, doubts: Floats, confidence: float
+    data: Even, frame: Frame, starts: Floats, doubts: Floats, loads: Sequence[SlowNoise], confidence: float
 ) -> VaryingEstimate:
     """From each of the `starts`, and keeps the best. `data` is relative to the frame's start."""
     problem = _Problem(data, frame)
@@ -76,6 +78,8 @@ def fit_varying(
     plain, free = (_PLAIN_ROUNDS, _FREE_ROUNDS) if len(starts) > 1 else (0, 0)
     for number in range(_MOST_ROUNDS):
         for descent in descents:
+            if number in (plain, free, free + _LOAD_AGAIN):
+                problem.weigh_for_a_load(descent, loads)
             if number >= plain:
                 problem.reweigh(descent, narrow=number >= free)
                 descent.gained = math.inf if number in (plain, free) else descent.gained
@@ -127,6 +131,20 @@ class _Problem:
         sensor = np.array([run.sensor, *map(run.advance, actuator[:-1])]).T - frame.start[1]
         return np.asarray(sensor.reshape(len(places), COUNT + 1, -1))
 
+    def weigh_for_a_load(self, descent: _Descent, loads: Sequence[SlowNoise]) -> None:
+        """Takes the one with the most evidence, as it would be after one more step."""
+
+        def score(load: SlowNoise) -> float:
+            weighting = Weighting(self._data.measured, load=load)
+            step = np.linalg.lstsq(*self._rows(replace(descent, weighting=weighting)))[0]
+            output = descent.outputs[0] + step @ (descent.outputs[1:] - descent.outputs[0]) / _DIFFERENCE
+            moved = descent.outputs + output - descent.outputs[0]
+            return self.score(
+                replace(descent, place=descent.place + step, outputs=moved, weighting=weighting)
+            )
+
+        descent.weighting = Weighting(self._data.measured, load=min(loads, key=score))
+
     def reweigh(self, descent: _Descent, *, narrow: bool) -> None:
         descent.weighting = descent.weighting.matching(self._data.sensor - descent.outputs[0])
         if not narrow:
@@ -147,8 +165,9 @@ class _Problem:
     def score(self, descent: _Descent) -> float:
         """Twice the negative logarithm of the evidence, up to a constant."""
         narrowed = np.log(abs(self.triangle(descent).diagonal()) * descent.doubts).sum()
-        memory = len(descent.weighting.memory) * math.log(self._count)
-        return self._cost(descent, descent.place, descent.outputs[0]) + 2 * float(narrowed) + memory
+        load = descent.weighting.load
+        colour = len(descent.weighting.memory) * math.log(self._count) + (load.charge if load else 0.0)
+        return self._cost(descent, descent.place, descent.outputs[0]) + 2 * float(narrowed) + colour
 
     def next_place(self, descent: _Descent) -> Floats:
         rows, errors = self._rows(descent)

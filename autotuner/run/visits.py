@@ -18,6 +18,7 @@ from autotuner.run.stages import Tuned, exciter_at, experiment
 from autotuner.run.way import UNREACHED
 
 _MOST_VISITS = 4  # after the operating point
+_LONGEST = 7.0  # periods of ωc, about 10 settling times, after which no further visit begins
 # Times ωc, and periods: the slower sine shows the gain, and the quicker one the lags and the delay.
 _SINES = ((1.5, 1), (4.0, 2))
 _LEAST_PERIOD = 8  # samples
@@ -81,11 +82,16 @@ class _Visits:
         levels, made, blocked = untried(self._held, self._ends), 0, False
         self._sampler.afterwards -= _VISIT * len(levels)
         varying: VaryingEstimate | None = None
+        end = (
+            math.inf
+            if self._session.rig.tuning.max_time
+            else self._sampler.time + _LONGEST * self._sampler.period
+        )
         while True:
             while levels and self._has_time:
                 blocked |= not await self._visit(levels.pop())
                 made += 1
-            last = blocked or made >= _MOST_VISITS or not self._has_time
+            last = blocked or made >= _MOST_VISITS or self._sampler.time > end or not self._has_time
             self._sampler.begin("design", 0.0)
             whole, goal = self._sampler.samples.record(), self._session.rig.goal
             look = partial(assess_range, whole, goal, tuned.knowledge, varying, last=last)

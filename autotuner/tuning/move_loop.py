@@ -68,7 +68,7 @@ class MoveLoop:
         duration: float,
         steps: tuple[int, int],
     ) -> None:
-        """The move is from the first of its `ends` to the second. The controller's periods are taken so many at a time as keeps to `steps`."""
+        """`ends` are from and to. The controller's periods are taken so many at a time as keeps to `steps`."""
         self._controller, (self._start, self.end) = controller, ends
         timing, (usual, most) = controller.timing, steps
         step = max(min(duration / usual, estimate.frame.lag / _STEPS_IN_A_LAG), duration / most)

@@ -67,10 +67,17 @@ def test_a_verified_tune_shows_and_prints_with_users_text_as_text(tmp_path):
     assert seen["title"] == f"PID tuning: {NAME}"
     assert seen["verdict"] == "The spec is met by a step on the plant"
     assert f"{result['controller']['kp']:.5g}" in seen["gains"]
-    assert seen["drawn"] == ["Steps", "The experiment", "The plant", "The loop", "Gauss-Newton iterations"]
-    assert (seen["images"], seen["wide"]) == (5, False)
+    assert seen["drawn"] == [
+        "Steps",
+        "The price of the spec",
+        "The experiment",
+        "The plant",
+        "The loop",
+        "Gauss-Newton iterations",
+    ]
+    assert (seen["images"], seen["wide"]) == (6, False)
     assert not re.search(r"(src|href)=\"(?!data:)|<script", html)
-    svg = ElementTree.fromstring(base64.b64decode(re.findall(r"base64,([^\"]+)", html)[1]))
+    svg = ElementTree.fromstring(base64.b64decode(re.findall(r"base64,([^\"]+)", html)[2]))
     assert f"sensor ({NAME[:30]})" in svg.itertext()
 
     chromium(tmp_path, f"--print-to-pdf={tmp_path / 'report.pdf'}", (tmp_path / "report.html").as_uri())
