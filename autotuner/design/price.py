@@ -98,8 +98,16 @@ def trade_off(result: Result, goal: Goal) -> list[tuple[float, float]]:
     if not (fastest := best(None)):
         return []
     longest = _SLOWEST * max(fastest.settling_time, goal.spec.settling_time or 0.0)
-    designs = [fastest, *map(best, np.geomspace(fastest.settling_time, longest, _POINTS)[1:].tolist())]
-    points = sorted((design.settling_time, abs(design.pid.ki)) for design in designs if design)
+    # Closer together near the shortest, where the curve is steep.
+    times = fastest.settling_time * (longest / fastest.settling_time) ** np.linspace(0, 1, _POINTS)[1:] ** 2
+    points = [
+        (design.settling_time, abs(design.pid.ki))
+        for design in (fastest, *map(best, times.tolist()))
+        if design
+    ]
+    if result.meets_spec and result.controller and result.predicted and result.predicted.settling_time:
+        points.append((result.predicted.settling_time, abs(result.controller.ki)))
+    points.sort()
     # What settles sooner also settles by then.
     return [(time, max(ki for _, ki in points[: number + 1])) for number, (time, _) in enumerate(points)]
 

@@ -107,7 +107,7 @@ def way_from(session: Session, start: Start) -> Way:
     actuator = session.rig.actuator
     limits = Band(actuator.min, actuator.max)
     session.guard.confine(limits)
-    session.sampler.freeze_watch = None
+    session.sampler.freeze_watch = None  # a plant may stand still at a level, and the way has its own checks
     injection = OpenLoop(session.guard, start.point.actuator, limits)
     return Way(session, injection, start.rest, start.since, start.last_leg)
 

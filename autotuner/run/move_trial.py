@@ -18,12 +18,14 @@ from autotuner.experiment.trial_watch import TrialWatch
 from autotuner.run.approach import Start, way_from
 from autotuner.run.session import Session
 from autotuner.run.stages import exciter_at
+from autotuner.safety.watch import FreezeWatch
 
 _PART_WAY = 2.0  # settling times of the way back, where the start is out of reach
 _SPARE = 1.0  # settling times, for coming to rest at the start
 _RESTED = 0.3  # of the settling time of small steps, for which the sensor must have stood there
 _MOST_OVERSHOOT = 0.5  # of the way from the level to the sensor's limit
 _LEAST_PART = 20  # times the noise: a smaller move shows nothing
+_PATIENCE = 1.6  # settling times: the actuator may then stand at its limit for a little over one
 _LONGEST_WAY = 100.0  # settling times, whatever the time limit
 _LAST_READINGS = 5  # whose median is where the move starts
 _CLEAR_ERROR, _SMALL_ERROR = 5, 0.02  # of the noise and of the move: an error below either is no swing
@@ -115,13 +117,14 @@ class MoveTrials:
         assert self._loop
         sampler, sample_time = self._sampler, self._session.rig.controller.sample_time
         threshold = max(_CLEAR_ERROR * noise, _SMALL_ERROR * abs(self._level - self._origin))
-        watch = TrialWatch(threshold, round(plan.settling_time / sample_time))
+        watch = TrialWatch(threshold, round(_PATIENCE * plan.settling_time / sample_time))
         sampler.begin("verify", plan.duration)
+        sampler.freeze_watch = FreezeWatch(self._session.rig, self._start.rest)
         first, seen = len(sampler.samples), []
         for _ in range(math.ceil(plan.duration / sample_time)):
             await sampler.step(self._act)
             seen.append(self._gate.value)
-            watch.check(seen[-1] - self._level, saturated=False)  # which is what a move does
+            watch.check(seen[-1] - self._level, self._loop.saturated)
         return replace(sampler.samples.record(first), sensor=np.array(seen))
 
     async def _act(self, _: float, reading: Reading) -> tuple[float, float | None]:

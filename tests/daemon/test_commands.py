@@ -158,7 +158,9 @@ def test_a_command_tunes_only_at_the_level_that_the_file_names_and_its_result_ha
         refused = run("send", "oven", *where, "--at", 250, "--json").json["error"]
         assert (refused["code"], "200 degC" in refused["message"]) == ("not_allowed", True)
         sent = run("send", "oven", *where, "--at", 200)
-    assert "200, held by 32" in sent.out
+    point = run("history", "--json").json["runs"][0]["operating_point"]
+    assert point["actuator"] == pytest.approx(32.1, abs=1)
+    assert f"200, held by {point['actuator']:.4g}" in sent.out
     assert sent.out.count("were off by about") == 1
     assert "found outliers: " in sent.out
 

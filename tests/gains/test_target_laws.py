@@ -26,10 +26,10 @@ BED = Model((5.0,), (6000.0, 320.0, 1.0), 8.0), 2.0, 300
 COOLER = Model((-3.0,), (50.0, 15.0, 1.0), 2.0), 0.25, 40
 
 
-def tuned(case, target=None, **keys):
+def tuned(case, target=None, overshoot=10, **keys):
     plant, sample_time, settling_time = case
     controller = Controller(sample_time=sample_time, target=target, **keys)
-    goal = Goal(Spec(settling_time=settling_time), controller, series=target == "series")
+    goal = Goal(Spec(overshoot=overshoot, settling_time=settling_time), controller, series=target == "series")
     return design(Estimate((Candidate(plant).widened(sample_time),)), goal), controller
 
 
@@ -95,7 +95,8 @@ def test_klipper_does_no_worse_for_a_step_so_large_that_it_seldom_holds(case):
 
 @pytest.mark.parametrize("name", ["marlin", "klipper", "esphome", "iec-61131"])
 def test_gains_tuned_for_another_controller_are_predicted_in_the_target(name):
-    made = check(HOT_END, *tuned(HOT_END), name, force=True)
+    # With 10 % a late swing would peak on the band's very edge, where the settling time jumps.
+    made = check(HOT_END, *tuned(HOT_END, overshoot=15), name, force=True)
     assert "another structure or timing" in made.warnings[0]
 
 

@@ -2,6 +2,8 @@
 
 import asyncio
 import functools
+from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from benchmarks import field, field_cases
 from sim_plants.heater import Heater
 from sim_plants.thermal_delay import ThermalDelay
 from sim_plants.water_tanks import WaterTanks
-from tests.peers.bench import Trace, perform
+from tests.peers.bench import Bench, Trace, perform
 
 PHYSICS = {"water-tanks": WaterTanks, "thermal-delay": ThermalDelay, "cold-heater": Heater}
 FROM_COLD = {"step_from": 22, "overshoot": 1, "settling_time": 100}
@@ -133,3 +135,16 @@ def test_levels_that_make_no_sense_are_named(spec, tuning, named):
 def test_a_move_needs_its_end():
     with pytest.raises(UsageError, match="give --at"):
         load_rig("water-tanks", spec={"step_from": 10}).check_tunable()
+
+
+def test_a_sensor_that_falls_off_during_the_move_ends_the_trial():
+    rig, earlier, _ = from_cold()
+    trace, noise = Trace(), np.random.default_rng(0)
+
+    def fallen(_, __, reading):
+        return replace(reading, sensor=25 + 0.1 * noise.normal()) if "verify" in trace.stages else None
+
+    with patch("autotuner.run.job.driver_of", return_value=(bench := Bench(rig, fallen))):
+        result = asyncio.run(perform(rig, observer=trace, earlier=earlier))
+    assert (result.error.code, bench.written()[-1]) == ("saturation", rig.actuator.safe)
+    assert sum(sample.stage == "verify" for sample in trace.samples) * 0.3 < 1.2 * rig.spec.settling_time
