@@ -17,6 +17,8 @@ _NUMBER = re.compile(
 _STAMP = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009０１２３４５６７８９．－", "--   0123456789.-", "\u200b")
+# The states of a switch, and of a thermostat's heater.
+STATES = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0, "heating": 1.0, "idle": 0.0}
 # What loggers write in place of a value.
 _SENTINELS = (-9999, -999, -999.25, -999.9, -9999.9, -99999, 9999, 99999, 32767, -32768, 65535)
 
@@ -39,7 +41,13 @@ def is_stamp(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(tidy(cell))) or is_stamp(cell)
+    return bool(_NUMBER.fullmatch(tidy(cell))) or tidy(cell).lower() in STATES or is_stamp(cell)
+
+
+def count_values(row: Sequence[str]) -> int:
+    """Beside a tag and a time stamp, the value may be any word."""
+    count = sum(map(is_value, row))
+    return 2 if count == 1 and sum(map(bool, row)) >= 3 and any(map(is_stamp, row)) else count
 
 
 def decimal_mark(cells: Sequence[str]) -> Decimal | None:
@@ -75,7 +83,9 @@ def numbers(cells: Sequence[str], mark: Decimal) -> Floats:
             match = _NUMBER.fullmatch(tidy(cell))
             try:
                 known[cell] = (
-                    float(match[1].translate(plain)) if match and match[2] in (None, unit) else math.nan
+                    float(match[1].translate(plain))
+                    if match and match[2] in (None, unit)
+                    else STATES.get(tidy(cell).lower(), math.nan)
                 )
             except ValueError:
                 known[cell] = math.nan

@@ -1,4 +1,4 @@
-"""A log as a record: rows in order, each time once, and only values that can be trusted."""
+"""A log as a record: which columns or tags hold the signals, and their values and times."""
 
 import re
 from dataclasses import dataclass
@@ -11,11 +11,14 @@ from autotuner.core.control.model import Floats
 from autotuner.core.control.record import Record
 from autotuner.logs.cells import without_sentinels
 from autotuner.logs.hints import Hints, Unreadable
-from autotuner.logs.table import Table
-from autotuner.logs.time_column import companions, find_time, seconds
+from autotuner.logs.long_table import LongTable
+from autotuner.logs.opening import open_table
+from autotuner.logs.rows import from_rows, from_series
+from autotuner.logs.table import Table, named
+from autotuner.logs.time_column import companions, find_time, own_times, row_period, seconds
 
 _MOST_UNTIMED = 0.2
-_SETPOINT = r"set.?point|sollwert|(^|[^a-z])(sp|sv|ref|reference)($|[^a-z])"
+_SETPOINT = r"set.?point|sollwert|(^|[^a-z])(sp|sv|ref|reference|target)($|[^a-z])"
 _QUALITY = re.compile(r"\s*(good|ok|bad|uncertain|questionable|invalid)", re.IGNORECASE)
 _POOR = re.compile(r"\s*(bad|uncertain|questionable|invalid)", re.IGNORECASE)
 
@@ -42,7 +45,7 @@ class Recording:
 def read_recording(path: Path, columns: Columns, hints: Hints, sample_time: float | None = None) -> Recording:
     """`sample_time` is the time between rows if the file has no time column. Raises `UsageError`."""
     try:
-        table = Table(path, hints)
+        table = open_table(path, hints)
         record = _read(table, columns, sample_time)
     except Unreadable as error:
         raise Unreadable(f"{path}: {error}") from None
@@ -51,45 +54,94 @@ def read_recording(path: Path, columns: Columns, hints: Hints, sample_time: floa
 
 
 def _read(table: Table, columns: Columns, sample_time: float | None) -> Record:
-    actuator, sensor = table.find(columns.actuator, "--actuator"), table.find(columns.sensor, "--sensor")
-    if actuator == sensor:
-        raise Unreadable(f"--actuator and --sensor are both {table.name(sensor)}")
-    setpoint = table.find(columns.setpoint, "--setpoint") if columns.setpoint else None
-    time = (
-        table.find(columns.time, "--time") if columns.time else find_time(table, (actuator, sensor, setpoint))
+    keys = {"--actuator": columns.actuator, "--sensor": columns.sensor}
+    keys |= {"--setpoint": columns.setpoint} if columns.setpoint else {}
+    chosen = table.find(columns.time, "--time") if columns.time else None
+    tagged = not all(key.isdecimal() or named(key, table.labels) for key in keys.values())
+    if tagged and (long := LongTable.of(table, chosen)):
+        return _read_long(long, keys)
+    signals = [table.find(key, flag) for flag, key in keys.items()]
+    if signals[0] == signals[1]:
+        raise Unreadable(f"--actuator and --sensor are both {table.name(signals[1])}")
+    own = None if columns.time else own_times(table, signals)
+    time = own[1] if own else chosen if columns.time else find_time(table, signals)
+    if not columns.setpoint and (setpoint := _setpoint(table, signals, time)) is not None:
+        signals.append(setpoint)
+        own = own and (own_times(table, signals) or [*own, own[1]])
+    clocks = own or ([] if time is None else [time])
+    qualities = _qualities(table)
+    table.load([*signals, *qualities, *(k for clock in clocks for k in companions(table, clock))])
+    values = np.array([without_sentinels(_good(table, column, qualities)) for column in signals])
+    for column, signal in zip(signals[:2], values, strict=False):
+        if np.isnan(signal).all():
+            raise Unreadable(f"{table.name(column)} holds no numbers, but {table.cells(column)[0]!r:.40}")
+    if time is None:
+        return from_rows(_counted(table, signals, sample_time), values, table)
+    times = seconds(table, [time, *clocks])
+    if any(not np.array_equal(times[clock], times[time], equal_nan=True) for clock in clocks):
+        table.notes.append("each signal with times of its own")
+        return from_series([times[clock] for clock in clocks], values, table, on_change=False)
+    _check_times(table, time, np.isnan(times[time]) & np.isfinite(values[:2]).all(axis=0))
+    return from_rows(times[time], values, table)
+
+
+def _read_long(long: LongTable, keys: dict[str, str]) -> Record:
+    table, qualities = long.table, _qualities(long.table)
+    table.load([*long.columns(keys.values()), *qualities, *companions(table, long.time)])
+    places = [long.find(key, flag) for flag, key in keys.items()]
+    if places[0].name == places[1].name:
+        raise Unreadable(f"--actuator and --sensor are both {places[1].name}")
+    table.notes.append(f"a row for each tag: {', '.join(place.name for place in places)}")
+    times = seconds(table, [long.time])[long.time]
+    columns = {place.column: _good(table, place.column, qualities) for place in places}
+    values = np.array(
+        [without_sentinels(np.where(each.rows, columns[each.column], np.nan)) for each in places]
     )
-    if time is None and sample_time is None:
+    for place, signal in zip(places[:2], values, strict=False):
+        if np.isnan(signal).all():
+            cell = table.cells(place.column)[int(np.argmax(place.rows))]
+            raise Unreadable(f"{place.name} holds no numbers, but {cell!r:.40}")
+    _check_times(table, long.time, np.isnan(times) & np.isfinite(values[:2]).any(axis=0))
+    return from_series([times] * len(places), values, table, on_change=long.on_change)
+
+
+def _setpoint(table: Table, signals: list[int], time: int | None) -> int | None:
+    """The one column that is named like a set-point. Of several, the one whose name begins as the sensor's does."""
+    columns, titles = table.matching(_SETPOINT, (*signals, time)), table.titles()
+    if len(columns) > 1:
+        stem = titles[signals[1]].rpartition(".")[0] or titles[signals[1]]
+        columns = [column for column in columns if titles[column].rpartition(".")[0] == stem]
+    if len(columns) != 1:
+        return None
+    table.notes.append(f"set-point from {table.name(columns[0])}")
+    return columns[0]
+
+
+def _qualities(table: Table) -> list[int]:
+    return [
+        column
+        for column, cells in enumerate(table.sample)
+        if sum(map(bool, map(_QUALITY.match, cells))) > len(cells) / 2
+    ]
+
+
+def _good(table: Table, column: int, qualities: list[int]) -> Floats:
+    """A quality column speaks for the signal before it; a single one speaks for the whole row."""
+    values = table.numbers(column)
+    for quality in qualities if len(qualities) == 1 else [k for k in qualities if k == column + 1]:
+        values[[bool(_POOR.match(cell)) for cell in table.cells(quality)]] = np.nan
+    return values
+
+
+def _counted(table: Table, signals: list[int], sample_time: float | None) -> Floats:
+    """The times of rows that have none."""
+    if not (period := sample_time or row_period(table)):
         raise Unreadable(
             "no time column was found: name it with --time, or give --sample-time for the time between rows"
         )
-    if setpoint is None and len(named := table.matching(_SETPOINT, (actuator, sensor, time))) == 1:
-        setpoint = named[0]
-    qualities = [
-        k
-        for k in range(table.width)
-        if sum(map(bool, map(_QUALITY.match, table.sample[k]))) > len(table.sample[k]) / 2
-    ]
-    signals = [actuator, sensor, *([] if setpoint is None else [setpoint])]
-    table.load([*signals, *qualities, *([] if time is None else companions(table, time))])
-
-    values = np.array([without_sentinels(table.numbers(column)) for column in signals])
-    for row, column in enumerate(signals):
-        # A quality column speaks for the signal before it; a single one speaks for the whole row.
-        for quality in qualities if len(qualities) == 1 else [k for k in qualities if k == column + 1]:
-            values[row, [bool(_POOR.match(cell)) for cell in table.cells(quality)]] = np.nan
-        if row < 2 and np.isnan(values[row]).all():
-            raise Unreadable(f"{table.name(column)} holds no numbers, but {table.cells(column)[0]!r:.40}")
-    times: Floats
-    if time is None:
-        table.notes.append(f"no time column, so rows are {sample_time:g} s apart")
-        times = (
-            np.cumsum([any(map(str.strip, cells)) for cells in zip(*map(table.cells, signals), strict=True)])
-            - 1
-        ) * (sample_time or 0)
-    else:
-        times = seconds(table, time)
-        _check_times(table, time, np.isnan(times) & np.isfinite(values[:2]).all(axis=0))
-    return _trusted(*_ordered(times, values, table), table)
+    table.notes.append(f"no time column, so rows are {period:g} s apart")
+    filled = [any(map(str.strip, cells)) for cells in zip(*map(table.cells, signals), strict=True)]
+    return np.asarray((np.cumsum(filled) - 1) * period, dtype=float)
 
 
 def _check_times(table: Table, column: int, lost: NDArray[np.bool_]) -> None:
@@ -102,58 +154,3 @@ def _check_times(table: Table, column: int, lost: NDArray[np.bool_]) -> None:
         )
     if lost.any():
         table.notes.append(f"{np.count_nonzero(lost)} rows without a time left out")
-
-
-def _ordered(times: Floats, values: Floats, table: Table) -> tuple[Floats, Floats]:
-    kept = np.isfinite(times) & np.isfinite(values[:2]).any(axis=0)
-    lines, times, values = np.array(table.lines)[kept], times[kept], values[:, kept]
-    if len(np.unique(times)) < 2:
-        raise Unreadable("fewer than two rows have a time and a value")
-    if np.sign(np.diff(times)).sum() < 0:
-        table.notes.append("newest first")
-        lines, times, values = lines[::-1], times[::-1], values[:, ::-1]
-    back = np.flatnonzero(np.diff(times) < 0)
-    order = np.argsort(times, kind="stable")
-    times, values = times[order], values[:, order]
-    same = np.nan_to_num(values[:, 1:], nan=np.inf) == np.nan_to_num(values[:, :-1], nan=np.inf)
-    copy = np.r_[False, (np.diff(times) == 0) & same.all(axis=0)]
-    # Two runs in one file, each with its own clock, would be shuffled into each other.
-    if 0 < len(back) <= 5 and np.count_nonzero(abs(np.diff(order[~copy])) > 1) > 20 + 4 * len(back):
-        raise Unreadable(f"time starts again at line {lines[back[0] + 1]}: split the file there")
-    if np.mean(np.diff(times) == 0) > 0.4 and np.mean(copy) < 0.9 * np.mean(np.diff(times) == 0):
-        table.notes.append("rows with the same time spread evenly up to the next")
-        return _spread(times), values
-    # Rows of one time are one sample: each signal's last value counts.
-    last = np.r_[np.diff(times) > 0, True]
-    group = np.cumsum(np.r_[True, last[:-1]]) - 1
-    merged = np.full((len(values), group[-1] + 1), np.nan)
-    for row, signal in zip(merged, values, strict=True):
-        row[group[np.isfinite(signal)]] = signal[np.isfinite(signal)]
-    return times[last], merged
-
-
-def _spread(times: Floats) -> Floats:
-    """For stamps that are coarser than the sampling. The first stamp's rows are the last of its span."""
-    first = np.flatnonzero(np.r_[True, np.diff(times) > 0])
-    step = float(np.median(np.diff(times[first]) / np.diff(first)))
-    rows, starts = np.r_[first, len(times)], np.r_[times[first], times[-1] + step * (len(times) - first[-1])]
-    starts[0] = starts[1] - step * rows[1]
-    return np.asarray(np.interp(np.arange(len(times)), rows, starts), dtype=float)
-
-
-def _trusted(times: Floats, values: Floats, table: Table) -> Record:
-    """An actuator or set-point holds its last value. A row without a sensor value stays only for a move of those."""
-    known = np.isfinite(values)
-    if missing := int(np.count_nonzero(~known[:2])):
-        table.notes.append(f"{missing} cells without a good value")
-    actuator, sensor = _held(values[0], known[0]), np.interp(times, times[known[1]], values[1][known[1]])
-    kept = np.isfinite(actuator) & (known[1] | (np.diff(actuator, prepend=np.nan) != 0))
-    if np.count_nonzero(kept) < 2:
-        raise Unreadable("fewer than two rows have both an actuator and a sensor value")
-    setpoint = _held(values[2], known[2])[kept] if len(values) > 2 else None
-    whole = setpoint is not None and np.isfinite(setpoint).all()
-    return Record(times[kept] - times[0], actuator[kept], sensor[kept], setpoint if whole else None)
-
-
-def _held(values: Floats, known: NDArray[np.bool_]) -> Floats:
-    return np.asarray(values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))])

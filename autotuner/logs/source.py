@@ -1,4 +1,4 @@
-"""A file as rows of text cells: decoding, the separator, and workbooks."""
+"""A file as lines, and as rows of text cells: decoding, the separator, and workbooks."""
 
 import codecs
 import csv
@@ -12,14 +12,13 @@ from itertools import islice
 from pathlib import Path
 
 from autotuner.core.encoding import marked_encoding
-from autotuner.logs.cells import is_value
+from autotuner.logs.cells import count_values
 from autotuner.logs.hints import Hints, Unreadable
+from autotuner.logs.table import SAMPLED
 
 LARGEST = 256 << 20
-SNIFFED = 600  # rows
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Between runs of spaces, quoted text is one cell, and so is a date with its time of day.
 _SPACED = re.compile(r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M)?|\S+')
 _SPACED_COMMAS = re.compile(r",\d+ +[-\d]|\d +-?\d+,\d+\s*$")
@@ -34,20 +33,16 @@ class Source:
     separator: str | None
 
 
-def open_source(path: Path, hints: Hints) -> Source:
-    try:
-        if not path.is_file():
-            raise Unreadable("no such file" if not path.exists() else "not a regular file")
-        if (size := path.stat().st_size) > LARGEST:
-            raise Unreadable(f"{size >> 20} MiB is over the limit of {LARGEST >> 20} MiB: export less of it")
-        with path.open("rb") as file:
-            start = file.read(4096)
-        return _workbook(path, hints) if start.startswith(_WORKBOOKS) else _text(path, start, hints)
-    except OSError as error:
-        raise Unreadable(f"cannot be read: {error.strerror}") from error
+@dataclass(frozen=True)
+class Text:
+    """`lines` reads the file anew each time."""
+
+    lines: Callable[[], Iterator[str]]
+    told: str
+    head: list[str]
 
 
-def _text(path: Path, start: bytes, hints: Hints) -> Source:
+def decoded(path: Path, start: bytes, hints: Hints) -> Text:
     encoding = hints.encoding or marked_encoding(start)
     try:
         "".encode(encoding)
@@ -62,17 +57,22 @@ def _text(path: Path, start: bytes, hints: Hints) -> Source:
             while line := file.readline(1 << 16):
                 yield line.strip("\ufeff\x1a")
 
-    sample = list(islice(lines(), SNIFFED))
+    sample = list(islice(lines(), SAMPLED))
     if any("\0" in line for line in sample[:-1]):  # a power cut can leave zeros at the end
-        raise Unreadable("not a text file or a workbook")
+        raise Unreadable("not a text file, a workbook or a MATLAB file")
+    return Text(lines, told, sample)
+
+
+def separated(text: Text, hints: Hints) -> Source:
+    sample = text.head
     declared = re.fullmatch(r'"?sep=(.)"?\n', sample[0]) if sample else None
     separator = _NAMED.get(hints.separator or "", hints.separator) or (
         declared[1] if declared else _sniff(sample)
     )
     if len(separator) != 1 or separator in '"\r\n':
         raise Unreadable("--separator: give one character, tab or space")
-    told += f", separated by {_SEPARATORS.get(separator, repr(separator))}"
-    return Source(lambda: _split(lines(), separator), told, separator)
+    told = f"{text.told}, separated by {_SEPARATORS.get(separator, repr(separator))}"
+    return Source(lambda: _split(text.lines(), separator), told, separator)
 
 
 def _is_utf8(path: Path) -> bool:
@@ -111,7 +111,7 @@ def _sniff(sample: list[str]) -> str:
         rows = [[cell for cell in row if cell.strip()] for row in _split(sample, separator)]
         widths: Counter[int] = Counter()
         for row in rows:
-            if sum(map(is_value, row)) >= 2:
+            if count_values(row) >= 2:
                 widths[len(row)] += 1
         others = [other for other in ";\t|" if other != separator]
         clean = sum(
@@ -129,7 +129,7 @@ def _sniff(sample: list[str]) -> str:
     return next(separator for separator, score in merits.items() if score >= 0.9 * best)
 
 
-def _workbook(path: Path, hints: Hints) -> Source:
+def workbook(path: Path, hints: Hints) -> Source:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:

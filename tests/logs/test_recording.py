@@ -99,6 +99,32 @@ SAVED = {
     "repeated rows": text([*rows()[:7], *rows()[4:]]),
     "every row twice": text([row for row in rows() for _ in range(2)]),
     "swapped rows": text([*rows()[:7], rows()[8], rows()[7], *rows()[9:]]),
+    "time named ts": text(header=("ts", "Valve", "Level")),
+    "names as paths": text(header=("Rack/Time", "Rack/IO/Valve", "Plant.Tank.Level [cm]")),
+    "paths under a column of row titles": text(
+        [["" if k else "values", *row] for k, row in enumerate(rows())],
+        header=("path", "", "Model\\Valve", "Model\\Level"),
+        before="device,Rack,Rack,Rack\n",
+    ),
+    "summary": text(after="\nMean,1,2\nMax,3,4\n"),
+    "summary with numbers alone": text(after="--- Statistics ---\nlow,high,mean\n400,2,3\n"),
+    "summary wider than the data": text(after="Average,400,1,2\n"),
+    "message among the data": text([*rows()[:9], ["Gains", "now", "1", "2"], *rows()[9:]], " "),
+    "unit in the header block": text(rows(lambda t: f"{1000 * t:.0f}"), before="# Time unit: ms\n"),
+    "period shows the unit": text(rows(lambda t: f"{1000 * t:.0f}"), before="Sample interval: 10 s\n"),
+    "period scales a count": text(rows(lambda t: f"{t / 10:.0f}"), before="Sample rate,0.1,Hz\n\n"),
+    "a time ahead of each channel": text(
+        [[t, u, t, y] for t, u, y in rows(lambda t: f"{1000 * t:.0f}")],
+        ";",
+        ("Name", "Valve", "Name", "Level"),
+    ).replace("\n", "\nSampleTime[ms];10000;SampleTime[ms];10000\n\n", 1),
+    "channels of different length": text(
+        [
+            [*({0: ["0", "20.5"], 1: ["100", "1250.25"]}.get(k, ["", ""])), t, y]
+            for k, (t, _, y) in enumerate(rows())
+        ],
+        header=("t [s]", "Valve", "t [s]", "Level"),
+    ),
     "actuator on change": text([[t, u if k in (0, 10) else "", y] for k, (t, u, y) in enumerate(rows())]),
 }
 
@@ -166,6 +192,51 @@ def test_without_a_time_column_the_sample_time_spaces_the_rows(tmp_path):
         read(tmp_path, content)
 
 
+@pytest.mark.parametrize(
+    "stated",
+    [
+        "Sample time: 10 s",
+        "# dt = 10000 ms",
+        "Sampling rate (Hz),0.1",
+        "Interval [min];0.16666667",
+        "fs=0.1Hz",
+    ],
+)
+def test_without_a_time_column_a_stated_period_spaces_the_rows(tmp_path, stated):
+    content = text([row[1:] for row in rows()], header=("Valve", "Level"), before=f"{stated}\n\n")
+    recording = read(tmp_path, content)
+    assert_whole(recording)
+    assert not recording.guesses
+
+
+@pytest.mark.parametrize(
+    ("stated", "words"),
+    [("PWM period: 2 s", "no time column was found: name"), ("dt: 1 s\nRate: 5 Hz", "disagree")],
+)
+def test_another_period_or_two_are_not_taken(tmp_path, stated, words):
+    with pytest.raises(UsageError, match=words):
+        read(tmp_path, text([row[1:] for row in rows()], header=("Valve", "Level"), before=f"{stated}\n\n"))
+
+
+def test_a_unit_that_is_guessed_is_said(tmp_path):
+    assert "--time-unit" in read(tmp_path, text()).guesses[0]
+    assert not read(tmp_path, text(), time_unit="s").guesses
+    assert not read(tmp_path, text(header=("Time (s)", "Valve", "Level"))).guesses
+    untimed = text([[*row[1:], "10"] for row in rows()], header=("Valve", "Level", "Ts"))
+    assert_whole(read(tmp_path, untimed))
+    assert "--sample-time" in read(tmp_path, untimed).guesses[0]
+
+
+def test_a_rising_temperature_named_t_is_no_time(tmp_path):
+    body = [[f"{90 - 70 * 0.9**k:.2f}", *row[1:]] for k, row in enumerate(rows())]
+    assert_whole(read(tmp_path, text(body, header=("T", "Valve", "Level")), sample_time=10))
+
+
+def test_a_step_that_shares_the_first_time_keeps_the_value_before_it(tmp_path):
+    record = read(tmp_path, text([["0", "0", "-3"], *rows()])).record
+    assert (record.time[:3].tolist(), record.actuator[:3].tolist()) == ([0, 10, 20], [0, 20.5, 20.5])
+
+
 def test_stamps_coarser_than_the_sampling_are_spread(tmp_path):
     assert_whole(read(tmp_path, text(dated("%Y-%m-%d %H:%M", NOON + dt.timedelta(seconds=20)))))
 
@@ -204,7 +275,7 @@ def test_commas_that_could_group_thousands_are_said_and_can_be_settled(tmp_path)
         (text(rows(number=comma)), "commas are both separator and decimal mark"),
         (text([*rows(), *[[t, u, "9"] for t, u, _ in rows()]]), "time starts again at line 42"),
         (
-            text([[*row[:2], "off", "1"] for row in rows()], header=("Time", "Valve", "Level", "x")),
+            text([[*row[:2], "fault", "1"] for row in rows()], header=("Time", "Valve", "Level", "x")),
             "'Level' holds no numbers",
         ),
         (

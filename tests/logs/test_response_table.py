@@ -24,6 +24,18 @@ def read(folder, header, *columns, **options):
         ("phase [rad];omega;magnitude", (np.unwrap(np.angle(GAIN)), OMEGA, abs(GAIN)), {}),
         ("f;mag;phase\nmHz;dB;°", (1000 * HZ[::-1], DB[::-1], DEGREES[::-1]), {}),
         ("w (rad/s);Re;Im", (OMEGA, GAIN.real, GAIN.imag), {}),
+        ("Hz;A: Gain (Real);A: Gain (Imag);A: Gain (Degree)", (HZ, GAIN.real, GAIN.imag, DEGREES), {}),
+        *(
+            (
+                "Hz;Gain (Real);Gain (Imag);Gain (dB);Gain (Degree)",
+                (HZ, GAIN.real, GAIN.imag, DB, DEGREES),
+                asked,
+            )
+            for asked in ({}, {"layout": "db-deg"}, {"layout": "real-imag"})
+        ),
+        ("Hz;Gain (Real);Gain (dB);Phase (deg)", (HZ, GAIN.real, DB, DEGREES), {}),
+        ("Frequenz (Hz);Betrag (dB);Phase (Grad)", (HZ, DB, DEGREES), {}),
+        ("Frequency unit: Hz\n\nfreq;dB;deg", (HZ, DB, DEGREES), {}),
         ("", (HZ, DB, DEGREES), {"unit": "Hz", "layout": "db-deg"}),
     ],
 )
@@ -40,11 +52,31 @@ def test_units_come_from_the_header_or_the_flags(tmp_path, header, columns, opti
         ("Hz;a;b", (HZ, DB, DEGREES), "--layout"),
         ("Hz;gain;phase", (HZ, abs(GAIN), np.angle(GAIN)), "--layout"),
         ("Hz;gain;deg", (HZ, DB, DEGREES), "--layout db-deg"),
+        ("Hz;Gain (Real);Gain (Degree)", (HZ, abs(GAIN.real), DEGREES), "--layout"),
+        (
+            "Hz;re;im;dB;deg",
+            (HZ, GAIN.real, GAIN.imag, DB + 6, DEGREES),
+            "another as real-imag: give --layout",
+        ),
     ],
 )
 def test_what_is_ambiguous_names_its_flag(tmp_path, header, columns, flag):
     with pytest.raises(UsageError, match=flag):
         read(tmp_path, header, *columns)
+
+
+def test_a_layout_that_the_header_denies_is_refused(tmp_path):
+    with pytest.raises(UsageError, match="--layout db-deg does not fit"):
+        read(tmp_path, "Hz;Gain (Real);Gain (Imag)", HZ, GAIN.real, GAIN.imag, layout="db-deg")
+
+
+@pytest.mark.parametrize(
+    ("header", "words"),
+    [("Hz;gain;deg;x", "taken as a ratio"), ("Hz;abs 1;deg;abs 2", "the first was taken")],
+)
+def test_what_is_guessed_is_said(tmp_path, header, words):
+    read(tmp_path, header, HZ, abs(GAIN), DEGREES, HZ)
+    assert words in read_response(tmp_path / "bode.txt", Hints()).guesses[0]
 
 
 @pytest.mark.parametrize(
