@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,7 +17,9 @@ _NUMBER = re.compile(
 )
 _STAMP = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_ACCOUNTED = re.compile(r"\(([\d.,]+(?:[eE][-+]?\d+)?)\)|([\d.,]+(?:[eE][-+]?\d+)?)-")
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009０１２３４５６７８９．－", "--   0123456789.-", "\u200b")
+_BATCH = 2000  # cells
 # The states of a switch, and of a thermostat's heater.
 STATES = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0, "heating": 1.0, "idle": 0.0}
 # What loggers write in place of a value.
@@ -24,8 +27,10 @@ _SENTINELS = (-9999, -999, -999.25, -999.9, -9999.9, -99999, 9999, 99999, 32767,
 
 
 def tidy(cell: str) -> str:
-    """Without the marks that make a spreadsheet keep a cell as text."""
-    return cell.translate(_PLAIN).strip().removeprefix("=").strip("\"'").strip()
+    """Without the marks that make a spreadsheet keep a cell as text, and with a number's minus ahead of it."""
+    cell = cell.translate(_PLAIN).strip().removeprefix("=").strip("\"'").strip()
+    negative = cell.endswith((")", "-")) and _ACCOUNTED.fullmatch(cell)
+    return f"-{negative[1] or negative[2]}" if negative else cell
 
 
 def is_stamp(cell: str) -> bool:
@@ -66,11 +71,6 @@ def decimal_mark(cells: Sequence[str]) -> Decimal | None:
 
 def numbers(cells: Sequence[str], mark: Decimal) -> Floats:
     """NaN where a cell holds no value, or a suffix other than the column's usual unit."""
-    try:
-        if mark == "point" and not any("_" in cell for cell in cells[:100]):
-            return np.array(cells, dtype=float)
-    except ValueError:
-        pass
     usual = Counter(
         match[2] for cell in cells[:: 1 + len(cells) // 500] if (match := _NUMBER.fullmatch(tidy(cell)))
     )
@@ -91,7 +91,18 @@ def numbers(cells: Sequence[str], mark: Decimal) -> Floats:
                 known[cell] = math.nan
         return known[cell]
 
-    return np.fromiter(map(number, cells), float, len(cells))
+    def batch(cells: Sequence[str]) -> Floats:
+        """Plain numbers are read many times faster, all at once."""
+        joined = "\n".join(cells)
+        if "_" not in joined and (mark == "point" or "." not in joined):
+            with suppress(ValueError):
+                texts = cells if mark == "point" else joined.replace(",", ".").split("\n")
+                return np.fromiter(map(float, texts), float, len(texts)).reshape(len(cells))
+        return np.fromiter(map(number, cells), float, len(cells))
+
+    return np.concatenate(
+        [batch(cells[start : start + _BATCH]) for start in range(0, len(cells) + 1, _BATCH)]
+    )
 
 
 def _marks(mark: Decimal) -> dict[str, str | None]:

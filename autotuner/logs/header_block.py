@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from autotuner.logs.hints import TimeUnit
+from autotuner.logs.cells import decimal_mark, numbers
+from autotuner.logs.hints import Decimal, TimeUnit
 
 UNITS: dict[TimeUnit, tuple[float, str]] = {
     "ns": (1e-9, "ns|nanos(?:econds?)?"),
@@ -24,7 +25,7 @@ _PERIOD = (
 )
 _RATE = rf"{_SAMPLING}(?:rate|freq\w*?)|rate|fs|abtastrate"
 _START = r"(?:^|[\t#%;,]|  )\s*"
-_NUMBER = r"((?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)(?![-:/.]?\d)"
+_NUMBER = r"((?:\d{1,3}(?:[ .,]\d{3})+|\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)(?![-:/.]?\d)"
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,21 @@ def time_unit(word: str) -> TimeUnit | None:
     return next((unit for unit, (_, names) in UNITS.items() if re.fullmatch(names, word.lower())), None)
 
 
-def stated_periods(lines: Iterable[str]) -> list[Period]:
-    """From lines such as `SampleTime[ms] 10` and `Rate: 50 Hz`; those with a unit come first."""
+def stated_periods(lines: Iterable[str], mark: Decimal) -> list[Period]:
+    """From lines such as `SampleTime[ms] 10` and `Rate: 50 Hz`; those with a unit come first.
+
+    `mark` is the decimal mark of the data, for a number that does not show its own.
+    """
     times, rates = "|".join(names for _, names in UNITS.values()), "|".join(_RATES)
     periods = []
     for line in lines:
         for key, units in ((_PERIOD, times + "|hz|khz"), (_RATE, f"{rates}|{times}")):
             unit = rf"(?:[ _]*(?:in )?[(\[]?({units})(?![\w/])[)\]]?)?"
             found = re.search(rf"{_START}((?:{key}){unit}[\s:=,;]+{_NUMBER}\t?{unit})", line, re.IGNORECASE)
-            if found and 0 < (value := float(found[3].replace(",", "."))) < math.inf:
+            if (
+                found
+                and 0 < (value := float(numbers([found[3]], decimal_mark([found[3]]) or mark)[0])) < math.inf
+            ):
                 word = (found[2] or found[4] or "").lower()
                 if named := time_unit(word):
                     seconds = value * UNITS[named][0]

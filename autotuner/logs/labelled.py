@@ -6,7 +6,7 @@ Arduino's serial plotter takes `name:value`, apart by spaces, tabs or commas. Ma
 
 import re
 from array import array
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -19,17 +19,18 @@ from autotuner.logs.source import Text
 from autotuner.logs.stamps import stamp_seconds
 from autotuner.logs.table import Table, check_length
 
-_LEAST_LINES = 10  # with pairs: fewer are a header block
+_LEAST_LINES = 10  # that start with the same name: fewer are a header block
 _ENOUGH_LINES = 2000  # of one kind, to tell which kind of file it is
 _MOST_NAMES = 2000
 _NUMBER = r"[-+−]?(?:\d+(?:\.\d*|,\d+(?![.,:]?\d))?|\.\d+)(?:[eE][-+]?\d+)?"
 _UNIT = r"°[CF]?|[CFK%]|[mk]?[VAW]|[mµun]?s|sec|min|h|rpm|RPM|Hz|[cm]?m|m?bar|k?Pa|deg[CF]?"
 _PAIR = re.compile(
-    rf"""(?<=[^\s:=])["']?[ \t]*([:=])[ \t]*["']?({_NUMBER}|(?i:nan|{"|".join(STATES)})\b)(?![:/-]\d|\.?\d)"""
+    rf"""(?<=[^\s:=])["']?[ \t]*([:=]),?[ \t]*["']?({_NUMBER}|(?i:nan|{"|".join(STATES)})\b)(?![:/-]\d|\.?\d)"""
     rf"(?: ?({_UNIT})(?![\w@]| ?[:=]))?(?: /({_NUMBER}))?"
 )
+_CLOCK = re.compile(r":\d\d:\d")  # which is much quicker to seek than a whole stamp
 _STAMP = re.compile(
-    r"\W*((?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?)"
+    r"(?<!\d)((?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?)"
 )
 _ELAPSED = re.compile(rf"(Stats )?\[?\s*({_NUMBER})[\]:,;\s]")
 _NAME = re.compile(r"(?:[^\W\d]|@)(?:[\w@./°% -]|\([^()]*\)|\[[^\[\]]*\])*$")
@@ -39,18 +40,18 @@ _STAMPS, _ELAPSED_TIME, _KLIPPER_TIME = "time stamp", "elapsed", "Stats (s)"
 
 def is_labelled(text: Text) -> bool:
     """Whether more lines have pairs than are rows of a table. Klipper's first follow all of its configuration."""
-    labelled = plain = 0
+    firsts, plain = Counter[str](), 0
     for line in text.lines():
-        rest = line[stamp.end() :] if (stamp := _STAMP.match(line)) else line
-        pairs = not line.startswith("#") and any(_pairs(rest))
+        stamp, rest = _stamped(line)
+        first = next(_pairs(rest), None)
         values = bool(stamp) + sum(map(is_value, re.split(r"[\s,;|]+", _PAIR.sub(" ", rest), maxsplit=20)))
-        if pairs and values <= 2:  # with more, it is a row of a table with a remark
-            labelled += 1
+        if first and values <= 2:  # with more, it is a row of a table with a remark
+            firsts[first[0]] += 1
         elif values >= 2:
             plain += 1
-        if max(labelled, plain) > _ENOUGH_LINES:
+        if plain > _ENOUGH_LINES or (first and firsts[first[0]] > _ENOUGH_LINES):
             break
-    return labelled >= _LEAST_LINES and labelled > plain
+    return sum(count for count in firsts.values() if count >= _LEAST_LINES) > plain
 
 
 def labelled_table(text: Text, hints: Hints) -> Table:
@@ -60,16 +61,15 @@ def labelled_table(text: Text, hints: Hints) -> Table:
     units, stamps, lines, seen = dict[str, str](), list[str](), array("l"), set[str]()
     commas = False
     for number, line in enumerate(text.lines(), 1):
-        stamp = _STAMP.match(line)
-        pairs = list(_pairs(line[stamp.end() :] if stamp else line))
-        if not pairs or line.startswith("#"):
+        stamp, rest = _stamped(line)
+        if not (pairs := list(_pairs(rest))):
             continue
         if not stamp and (elapsed := _ELAPSED.match(line)):
             pairs.insert(0, (_KLIPPER_TIME if elapsed[1] else _ELAPSED_TIME, elapsed[2], ""))
         names = {pair[0] for pair in pairs}
         if not lines or not seen.isdisjoint(names) or (stamp and len(pairs) > 1):
             lines.append(number)
-            stamps.append(stamp[1] if stamp else "")
+            stamps.append(stamp)
             seen.clear()
             check_length(len(lines))
         seen |= names
@@ -82,9 +82,7 @@ def labelled_table(text: Text, hints: Hints) -> Table:
                     units[name] = unit
     channels = [
         Channel(_labels(name, units.get(name, "")), np.array(values[name]), np.array(rows[name]))
-        for name in sorted(
-            rows, key=lambda name: len(rows[name]) < 2
-        )  # one that came once is hardly a signal
+        for name in rows
     ]
     if not channels:
         raise Unreadable("no line has a name with a value")
@@ -96,6 +94,14 @@ def labelled_table(text: Text, hints: Hints) -> Table:
     table.notes += notes
     table.header_block = text.head
     return table
+
+
+def _stamped(line: str) -> tuple[str, str]:
+    """The line's first time stamp, and the rest of it; nothing of a comment."""
+    if line.startswith("#"):
+        return "", ""
+    stamp = _CLOCK.search(line) and _STAMP.search(line)
+    return (stamp[1], f"{line[: stamp.start()]};{line[stamp.end() :]}") if stamp else ("", line)
 
 
 def _pairs(line: str) -> Iterator[tuple[str, str, str]]:

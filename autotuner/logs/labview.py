@@ -29,11 +29,13 @@ def labview_table(text: Text, hints: Hints) -> Table:
 
     try:
         # Not by its `read`, which would unpickle any file of the same name that lies beside this one.
-        file = lvm_read.read_str("".join(_without_gaps(text)))
+        file = lvm_read.read_str("\n".join(_without_gaps(text)))
         segments = [file[k] for k in range(file["Segments"]) if len(file[k]["data"])]
         channels = _channels(segments, hints)
     except (ValueError, KeyError, IndexError, TypeError, SyntaxError) as error:
-        raise Unreadable(f"not a LabVIEW measurement file that can be read: {error!r}") from error
+        raise Unreadable(
+            "not a LabVIEW measurement file that can be read: a segment's header is damaged, or has no data after it"
+        ) from error
     return ChannelTable(channels, hints, f"{text.told}, LabVIEW measurement file")
 
 
@@ -42,9 +44,9 @@ def _without_gaps(text: Text) -> list[str]:
     lines: list[str] = []
     for line in text.lines():
         if line.startswith("Channels"):
-            lines.append("\n")
-        if line.strip("\t, \n"):
-            lines.append(line)
+            lines.append("")
+        if line.strip("\t, "):
+            lines.append(line.rstrip(" "))
     return lines
 
 
@@ -58,7 +60,7 @@ def _channels(segments: list[Segment], hints: Hints) -> list[Channel]:
     channels: list[Channel] = []
     time = None
     for column, name in enumerate(names):
-        if name in (_X, _COMMENT):
+        if name in (_X, _COMMENT) or column >= first["data"].shape[1]:
             continue
         place = column - shift
         if time is None or not shift or names[column - 1] == _X:

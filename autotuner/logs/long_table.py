@@ -1,5 +1,6 @@
 """Tables with a row for each value: its tag, its time and the value. Home Assistant and historians export these."""
 
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -14,6 +15,7 @@ from autotuner.logs.time_column import companions, find_time
 
 _VALUE = r"^_?(value|val|state|wert|valeur|valor|reading)\b|value$"
 _TAG = r"tag|entity|name|point|item|signal|variable|field|topic|channel|key|metric|id$"
+_SYMBOL = 3  # characters: a tag so short may be a symbol, whose case matters
 _ON_CHANGE = r"^last.changed$"  # Home Assistant keeps a state only when it changes
 
 
@@ -63,14 +65,15 @@ class LongTable:
                 name for name in dict.fromkeys(tags.values()) if name and name not in table.labels[column]
             ]
             matches = [names[k] for k in named(key, [[name] for name in names])]
-            if len(matches) > 1:
+            if len(set(map(_spelling, matches))) > 1:
                 raise Unreadable(f"{flag}: {key!r} names the tags {' and '.join(matches)}: give one in full")
             if matches:
-                rows = np.fromiter((tags[cell] == matches[0] for cell in cells), bool, len(cells))
-                return Place(repr(matches[0]), self.value, rows)
+                own = {cell for cell, tag in tags.items() if _spelling(tag) == _spelling(matches[0])}
+                return Place(repr(matches[0]), self.value, np.fromiter(map(own.__contains__, cells), bool))
             known = known or names
         if not named(key, table.labels):
-            raise not_found(key, flag, "tag", known)
+            columns = ", ".join(filter(None, table.titles())) or "unnamed"
+            raise Unreadable(f"{not_found(key, flag, 'tag', known)}; the columns are {columns}")
         column = table.find(key, flag)
         rows = np.array([bool(cell.strip()) for cell in table.cells(column)])
         owners = {tidy(tag) for tag, filled in zip(table.cells(self.tags[0]), rows, strict=True) if filled}
@@ -80,3 +83,8 @@ class LongTable:
                 "export only one of them"
             )
         return Place(table.name(column), column, rows)
+
+
+def _spelling(tag: str) -> str:
+    """The same for each way in which one tag may have been typed."""
+    return tag if len(tag) <= _SYMBOL else unicodedata.normalize("NFKC", tag).casefold().rstrip(".")

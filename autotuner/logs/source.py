@@ -5,10 +5,11 @@ import csv
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
-from itertools import islice
+from itertools import chain, islice
+from operator import methodcaller
 from pathlib import Path
 
 from autotuner.core.encoding import marked_encoding
@@ -17,6 +18,11 @@ from autotuner.logs.hints import Hints, Unreadable
 from autotuner.logs.table import SAMPLED
 
 LARGEST = 256 << 20
+_BLOCK = 1 << 16  # characters
+_STRAY = "\ufeff\x1a\0"  # from joined files, from DOS, and from a serial port that was just opened
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x1a]")
+_MOST_CONTROL = 0.05  # of the characters; binary data has nearly twice that
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 # Between runs of spaces, quoted text is one cell, and so is a date with its time of day.
@@ -35,15 +41,19 @@ class Source:
 
 @dataclass(frozen=True)
 class Text:
-    """`lines` reads the file anew each time."""
+    """`blocks` reads the file anew each time, some lines at once and without their ends."""
 
-    lines: Callable[[], Iterator[str]]
+    blocks: Callable[[], Iterator[list[str]]]
     told: str
     head: list[str]
 
+    def lines(self) -> Iterator[str]:
+        return chain.from_iterable(self.blocks())
+
 
 def decoded(path: Path, start: bytes, hints: Hints) -> Text:
-    encoding = hints.encoding or marked_encoding(start)
+    stray_zeros = b"\0" in start[:2] and start.count(0) < len(start) / 4  # UTF-16 has one with each digit
+    encoding = hints.encoding or marked_encoding(b"" if stray_zeros else start)
     try:
         "".encode(encoding)
     except LookupError:
@@ -52,27 +62,33 @@ def decoded(path: Path, start: bytes, hints: Hints) -> Text:
     if encoding == "utf-8-sig" and not _is_utf8(path):
         encoding, told = "cp1252", "not UTF-8, so taken as Windows-1252 (--encoding)"
 
-    def lines() -> Iterator[str]:
+    def blocks() -> Iterator[list[str]]:
         with path.open(encoding=encoding, errors="replace") as file:
-            while line := file.readline(1 << 16):
-                yield line.strip("\ufeff\x1a")
+            while block := file.read(_BLOCK) + file.readline(_BLOCK):
+                block = _COLOUR.sub("", block) if "\x1b" in block else block
+                for stray in _STRAY:
+                    block = block.replace(stray, "")
+                yield block.removesuffix("\n").split("\n")
 
-    sample = list(islice(lines(), SAMPLED))
-    if any("\0" in line for line in sample[:-1]):  # a power cut can leave zeros at the end
+    head = start.decode(encoding, errors="replace").rstrip("\0")  # a power cut can leave zeros at the end
+    if len(_CONTROL.findall(head)) > _MOST_CONTROL * len(head):
         raise Unreadable("not a text file, a workbook or a MATLAB file")
-    return Text(lines, told, sample)
+    sample = list(islice(chain.from_iterable(blocks()), SAMPLED))
+    return Text(blocks, told, sample)
 
 
 def separated(text: Text, hints: Hints) -> Source:
     sample = text.head
-    declared = re.fullmatch(r'"?sep=(.)"?\n', sample[0]) if sample else None
+    declared = re.fullmatch(r'"?sep=(.)"?', sample[0]) if sample else None
     separator = _NAMED.get(hints.separator or "", hints.separator) or (
         declared[1] if declared else _sniff(sample)
     )
     if len(separator) != 1 or separator in '"\r\n':
         raise Unreadable("--separator: give one character, tab or space")
     told = f"{text.told}, separated by {_SEPARATORS.get(separator, repr(separator))}"
-    return Source(lambda: _split(text.lines(), separator), told, separator)
+    return Source(
+        lambda: chain.from_iterable(_split(block, separator) for block in text.blocks()), told, separator
+    )
 
 
 def _is_utf8(path: Path) -> bool:
@@ -86,17 +102,21 @@ def _is_utf8(path: Path) -> bool:
     return True
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+def _split(lines: list[str], separator: str) -> Iterator[list[str]]:
     """Line by line, so that one stray quote cannot swallow the rest of the file."""
-    for line in lines:
-        if separator == " ":
-            yield (
-                [cell.strip('"') for cell in _SPACED.findall(line.lstrip("#% "))] if _spaced(line) else ["#"]
-            )
-        elif '"' in line:
-            yield next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True), [])
-        else:
-            yield line.rstrip("\n").split(separator)
+    if separator == " ":
+        return (
+            [cell.strip('"') for cell in _SPACED.findall(line.lstrip("#% "))] if _spaced(line) else ["#"]
+            for line in lines
+        )
+    if '"' not in "".join(lines):
+        return map(methodcaller("split", separator), lines)
+    return (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        if '"' in line
+        else line.split(separator)
+        for line in lines
+    )
 
 
 def _spaced(line: str) -> bool:

@@ -6,14 +6,16 @@ from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Iterable
 from itertools import islice
+from operator import itemgetter
 
 from autotuner.core.control.model import Floats
-from autotuner.logs.cells import count_values, decimal_mark, is_value, likelier_mark, numbers, tidy
+from autotuner.logs.cells import count_values, decimal_mark, is_stamp, is_value, likelier_mark, numbers, tidy
 from autotuner.logs.hints import Hints, Unreadable
 from autotuner.logs.source import Source
-from autotuner.logs.table import MOST_ROWS, SAMPLED, Table, check_length
+from autotuner.logs.table import SAMPLED, Table, check_length
 
 _COMMENT = ("#", "%", "//", "!", "*")
+_BATCH = 250  # rows: few enough to be freed before the garbage collector comes to look at them
 _LONGEST_SUMMARY = 30  # rows
 _SUMMARY = re.compile(
     r"(summary|statistics|stats|results?|totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std|stdev|"
@@ -51,24 +53,27 @@ class TextTable(Table):
 
     def load(self, columns: Iterable[int]) -> None:
         """In one pass, leaving out comments, empty rows and a summary at the end."""
-        self._cells, lines, width = {column: [] for column in columns}, array("l"), self.width
+        self._cells, lines, too_wide = {column: [] for column in columns}, array("l"), 0
         last: deque[tuple[int, list[str]]] = deque(maxlen=_LONGEST_SUMMARY)
-        too_wide = 0
-        for line, row in islice(enumerate(self._source.rows(), 1), self._first, None):
-            last.append((line, row))
-            if len(row) < 2 or row[0].lstrip().startswith(_COMMENT):
-                continue
-            if len(row) > width and any(map(is_value, row[width:])):
-                too_wide = too_wide or line * (not self._is_message(row))
-                continue
-            lines.append(line)
+        numbered = islice(enumerate(self._source.rows(), 1), self._first, None)
+        while batch := list(islice(numbered, _BATCH)):
+            last.extend(batch[-_LONGEST_SUMMARY:])
+            rows = list(map(itemgetter(1), batch))
+            if not self._regular(rows):
+                batch = [
+                    (k, row) for k, row in batch if len(row) > 1 and not row[0].lstrip().startswith(_COMMENT)
+                ]
+                wide = {k: row for k, row in batch if any(map(is_value, filter(None, row[self.width :])))}
+                too_wide = too_wide or next((k for k, row in wide.items() if not self._is_message(row)), 0)
+                batch = [(k, row) for k, row in batch if k not in wide]
+                rows = [row + [""] * (self.width - len(row)) for _, row in batch]
+            lines.extend(map(itemgetter(0), batch))
             for column, cells in self._cells.items():
-                cells.append(row[column] if column < len(row) else "")
-            if len(lines) > MOST_ROWS:
-                check_length(len(lines))
-        summary = next((line for line, row in last if self._opens_summary(row)), 0)
+                cells.extend(map(itemgetter(column), rows))
+            check_length(len(lines))
+        summary = self._summary([(line, row) for line, row in last if any(map(str.strip, row))])
         if too_wide and not 0 < summary <= too_wide:
-            raise Unreadable(f"line {too_wide} has more cells than the {width} of the other rows")
+            raise Unreadable(f"line {too_wide} has more cells than the {self.width} of the other rows")
         if summary:
             self.notes.append(f"a summary from line {summary} left out")
             del lines[bisect_left(lines, summary) :]
@@ -76,11 +81,28 @@ class TextTable(Table):
                 del cells[len(lines) :]
         self.lines = lines
 
+    def _regular(self, rows: list[list[str]]) -> bool:
+        """Whether all are surely data, which spares looking at each."""
+        if set(map(len, rows)) != {self.width}:
+            return False
+        starts = "".join(map(itemgetter(0), rows))
+        return not any(mark in starts for mark in _COMMENT)
+
     def _is_message(self, row: list[str]) -> bool:
         """It starts with a word, where the data start with a value."""
         return is_value(self.sample[0][0]) and tidy(row[0])[:1].isalpha() and not is_value(row[0])
 
-    def _opens_summary(self, row: list[str]) -> bool:
+    def _summary(self, last: list[tuple[int, list[str]]]) -> int:
+        """The line from which the last rows are mostly words, or that has a word such as Mean; else 0."""
+        messages = [self._is_message(row) and tidy(row[0]) not in self.labels[0] for _, row in last]
+        for place, (line, row) in enumerate(last):
+            if self._names_a_statistic(row) or (
+                messages[place] and 2 * sum(messages[place:]) >= len(last) - place
+            ):
+                return line
+        return 0
+
+    def _names_a_statistic(self, row: list[str]) -> bool:
         column, word = next(((k, cell) for k, cell in enumerate(map(tidy, row)) if cell), (0, ""))
         if column >= self.width or not _SUMMARY.match(word.lstrip("-=#*[ ")):
             return False
@@ -125,7 +147,12 @@ def _first_data_row(rows: list[list[str]]) -> int:
     if not counts:
         raise Unreadable("no rows with two numbers or more were found")
     usual = counts.most_common(1)[0][0]
+    starts = [rows[index][0] for index, count in filled if count == usual]
+    # Where the data start with a value, a row that starts with a word describes them.
+    timed = sum(map(is_value, starts)) > len(starts) / 2
     for place, (index, count) in enumerate(filled):
+        if timed and rows[index][0][:1].isalpha() and not is_value(rows[index][0]):
+            continue
         following = [
             later for at, later in filled[place + 1 : place + 9] if not rows[at][0].startswith(_COMMENT)
         ][:4]
@@ -146,6 +173,7 @@ def _headers(rows: list[list[str]], width: int) -> list[list[str]]:
         return []
     # A title with separators in it can look like a header, but an empty row tends to follow it.
     block = [k for k in full if all(any(row) for row in rows[k : full[-1]])]
-    return [
-        row for row in rows[block[0] :] if len(row) >= min(most, len(rows[block[0]])) and _values(row) < 2
-    ]
+    names, *more = rows[block[0] :]
+    # A row of data that lacks its value is no header.
+    rows = [names, *(row for row in more if not any(map(is_stamp, row)))]
+    return [row for row in rows if len(row) >= min(most, len(names)) and _values(row) < 2]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from autotuner.core.control.model import Floats
-from autotuner.logs.cells import is_stamp, is_value
+from autotuner.logs.cells import decimal_mark, is_stamp, is_value
 from autotuner.logs.header_block import UNITS, Period, stated_periods, stated_unit, time_unit
 from autotuner.logs.hints import TimeUnit, Unreadable
 from autotuner.logs.stamps import stamp_seconds
@@ -89,7 +89,8 @@ def _periods(table: Table) -> list[Period]:
         for labels, cells in zip(table.labels, table.sample, strict=True)
         if labels and len(values := set(cells) - {""}) == 1
     )
-    return stated_periods([*table.header_block, *single])
+    mark = table.hints.decimal or decimal_mark([cell for cells in table.sample for cell in cells[:100]])
+    return stated_periods([*table.header_block, *single], mark or "point")
 
 
 def companions(table: Table, column: int) -> list[int]:
@@ -133,8 +134,7 @@ def _scale(table: Table, column: int, values: Floats) -> tuple[float, str]:
     stated = time_unit(stated_unit(table.header_block, "time|timestamps?"))
     if unit := table.hints.time_unit or _unit(table, column) or stated or _implied(values):
         return UNITS[unit][0], f"in {unit}"
-    steps = abs(np.diff(values))
-    step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    step = _usual_step(values)
     for period in (period for period in _periods(table) if period.has_unit):
         for unit, (scale, _) in UNITS.items():
             if abs(step * scale / period.seconds - 1) < _AGREES:
@@ -164,6 +164,11 @@ def _runs(values: Floats) -> bool:
     return bool(moves >= max(2, len(values) / 30) and abs(steps.sum()) >= 0.9 * moves)
 
 
+def _usual_step(values: Floats) -> float:
+    steps = abs(np.diff(values))
+    return float(np.median(steps[steps > 0])) if steps.any() else 0.0
+
+
 def _even(values: Floats) -> bool:
     steps = np.diff(values[np.isfinite(values)])
     return bool(np.mean(abs(steps - np.median(steps)) < _AGREES * abs(np.median(steps))) > _EVEN)
@@ -191,7 +196,7 @@ def _unit(table: Table, column: int) -> TimeUnit | None:
 
 def _implied(values: Floats) -> TimeUnit | None:
     """Unix time shows its unit by its size, and a spreadsheet's days by steps that are round only in seconds."""
-    middle, step = float(np.median(values)), abs(float(np.median(np.diff(values))))
+    middle, step = float(np.median(values)), _usual_step(values)
     for unit in ("s", "ms", "us", "ns"):
         if 6e8 < middle * UNITS[unit][0] < 4.2e9:
             return unit

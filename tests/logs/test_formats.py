@@ -33,6 +33,10 @@ PRINTED = {
     "serial monitor": printed("{at:%H:%M:%S}.000 -> Valve:{u} Level:{y}", between="00:00:00.000 -> hello\n"),
     "leading time": printed("[{t:8.3f}] Valve={u} Level={y}"),
     "decimal commas": printed("seconds={t}; Valve={u}; Level={y}").replace(".", ","),
+    "colours and noise at the start": printed(
+        "\x1b[0;32m[{at:%H:%M:%S}][D]: Valve={u} Level={y}\x1b[0m", "\0\0ÿ\n"
+    ),
+    "a named stamp": printed("level=info time={at:%Y-%m-%dT%H:%M:%S} Valve={u} Level={y}"),
     "json lines": printed('{{"seconds": {t}, "Valve": {u}, "Level": {y}}}'),
 }
 
@@ -97,6 +101,18 @@ TAGGED = {
     "by time": printed("{at},LIC1.Valve,{u},Good\n{at},LIC1.Level,{y},Good", "Timestamp,Tag,Value,Quality\n"),
     "stamped apart": printed("{at}.020;Valve;{u}\n{at}.000;Level;{y}", "When;Point;Wert\n"),
     "with a unit": printed("Valve,%,{t},{u}\nLevel,cm,{t},{y}", "Name,Unit,Time (s),Val\n"),
+    "typed two ways": printed("Valve,{at},{u}\nLevel,{at},{y}", "Tag,Time,Value\n").replace(
+        "Level", "LEVEL", 3
+    ),
+    "spreadsheet days": "Time,Tag,Value\n"
+    + "".join(
+        f"{45353.5 + t / 86400:.10f},{tag},{value}\n"
+        for t, *values in zip(TIME, VALVE, LEVEL, strict=True)
+        for tag, value in zip(("Valve", "Level"), values, strict=True)
+    ),
+    "a first row without a value": printed(
+        "Valve,{u},{at}\nLevel,{y},{at}", f"entity,state,time\nLevel,,{NOON}\n"
+    ),
     "no header": printed("Valve,{at},{u}\nLevel,{at},{y}"),
     "an attribute": printed(
         "Valve,{u},{at},\nclimate.tank,heat,{at},{y}", "entity_id,state,last_changed,Level\n"
@@ -194,6 +210,10 @@ def test_labview(tmp_path, x_columns, options):
     recording = read(tmp_path, measurement(x_columns, **options))
     assert_whole(recording)
     assert not recording.guesses
+
+
+def test_labview_with_spaces_at_the_ends_of_lines(tmp_path):
+    assert_whole(read(tmp_path, measurement().replace("\r\n", " \r\n")))
 
 
 def test_a_pickle_beside_a_labview_file_is_left_alone(tmp_path):

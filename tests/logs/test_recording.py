@@ -66,6 +66,9 @@ SAVED = {
     ),
     "full-width digits": text().replace("2", "２"),
     "units in cells": text(rows(number="{:g} %".format), ";"),
+    "minus in brackets": text(rows(number=lambda v: f"({-v:g})" if v < 0 else f"{v:g}")),
+    "minus behind": text(rows(number=lambda v: f"{-v:g}-" if v < 0 else f"{v:g}")),
+    "grouped period": text(rows(lambda t: f"{1000 * t:.0f}"), ";", before="Interval [ms];10,000\n\n"),
     "minus sign": text().replace("-", "−"),
     "declared separator": text(separator=";", before="sep=;\n"),
     "bom": text().encode("utf-8-sig"),
@@ -108,6 +111,11 @@ SAVED = {
     ),
     "summary": text(after="\nMean,1,2\nMax,3,4\n"),
     "summary with numbers alone": text(after="--- Statistics ---\nlow,high,mean\n400,2,3\n"),
+    "summary in words": text(after="Overshoot: 12 %\nKp,Ki,Kd\n1,2,3\n"),
+    "a long header block": text(before="".join(f"gain {k}: {k}\n" for k in range(60))),
+    "a period for each column": text(
+        [["SampleTime[ms]", "10000", "10000"], ["Offset", "0", "0"], *rows(lambda t: f"{1000 * t:.0f}")]
+    ),
     "summary wider than the data": text(after="Average,400,1,2\n"),
     "message among the data": text([*rows()[:9], ["Gains", "now", "1", "2"], *rows()[9:]], " "),
     "unit in the header block": text(rows(lambda t: f"{1000 * t:.0f}"), before="# Time unit: ms\n"),

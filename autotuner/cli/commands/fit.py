@@ -17,7 +17,7 @@ from autotuner.core.results.result import Failure, Result
 from autotuner.logs.hints import Hints
 
 _MOST_REMEMBERED = 20_000  # samples
-_COLUMN = "by name, or by number from 1."
+_COLUMN = "by name, or by number from 1; or its tag."
 
 
 def register(app: typer.Typer) -> None:
@@ -29,7 +29,10 @@ def register(app: typer.Typer) -> None:
 @with_overrides(without=("experiment", "max_time"))
 def fit(
     path: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A log: text with any usual separator, or a workbook.")
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A log: a table, lines of name: value, a workbook, .mat or .lvm."
+        ),
     ],
     overrides: Overrides,
     controller: ControllerFlags,
