@@ -38,9 +38,18 @@ class Even:
     """The frequencies of steady sines on the sensor, in rad per step."""
     centre: tuple[float, float] | None = None
     """The actuator and the sensor at the operating point, if the record does not start there."""
+    longest_delay: float = math.inf
+    """In steps, where the record's own length is not the limit."""
+    on_off: bool = False
+    """Whether an on-off controller moved the actuator, in a cycle with few frequencies."""
 
     def __len__(self) -> int:
         return len(self.sensor)
+
+    @property
+    def drive(self) -> Floats:
+        """What excited the plant. In closed loop the actuator follows the noise too, so that is the set-point."""
+        return self.actuator if self.setpoint is None else self.setpoint
 
     @property
     def time(self) -> Floats:

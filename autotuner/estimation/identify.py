@@ -15,24 +15,30 @@ from autotuner.core.results.result import OperatingPoint
 from autotuner.estimation.distortion import distortion_share, unchosen_terms
 from autotuner.estimation.even import Even, dithered, even
 from autotuner.estimation.flaw import Flaw
+from autotuner.estimation.logged import Logged, logged_search, rough_logged_search
+from autotuner.estimation.on_off import is_on_off
 from autotuner.estimation.output_error import Fit, OutputError
 from autotuner.estimation.screening import screen
-from autotuner.estimation.search import Search
+from autotuner.estimation.search import RIVAL_SCORE, Search
 from autotuner.estimation.shape import Shape
 from autotuner.estimation.slow_tail import slow_tails
-from autotuner.estimation.strategy import logged_search, rough_search, thorough_search
+from autotuner.estimation.strategy import rough_search, thorough_search
 from autotuner.estimation.unseen import smooth_power, unseen
+from autotuner.estimation.validation import Validation, validate
 from autotuner.estimation.wear import behind_a_curve, behind_a_fault
 
 CONFIDENCE = 2.8
 """Standard deviations to the edge of a confidence region."""
 _TAIL_CONFIDENCE = 2.0  # the same for a slow tail, which most plants do not have
-_RIVAL_SCORE = 7.0  # a shape this far behind the best is ruled out
 _MOST_RIVALS = 3
 _NONLINEAR = 0.05  # distortion beyond this share of the sensor's movement earns a warning
 _CURVE_SHARE = (
     0.5  # of an actuator's curve counts as distortion: it is known, but a loop still moves along it
 )
+_ABSORBED = 0.07  # of a log's movement: so much of a disturbance can pass for the plant's answer, unseen
+# What disturbances did to the fit of a log is known less well than noise is, so its region is wider.
+_LOGGED_REGION = 1.4
+_LOGGED_TIMING = 3  # times as uncertain as ours, since a log does not say when in its row the actuator moved
 _LEAST_SAMPLES = 30
 _LEAST_HUM = 0.7  # of the noise: less adds nothing that matters
 _RESPONSE_SCORE = 50.0
@@ -55,6 +61,8 @@ class Identified:
     best: Candidate
     """With the uncertainty of the measurement alone."""
     flaws: tuple[Flaw, ...]
+    validation: Validation | None = None
+    """Of a log."""
 
     def modelled(self, frequency: float) -> Point:
         """The plant at a frequency where no tone was played."""
@@ -101,7 +109,7 @@ def identify(
     A record with a set-point is fitted by instrumental variables, and may be of an unstable plant.
     One that is `centred` moves both ways about its start, or else about `centre`, so distortion and the actuator's
     faults can be told apart. A `rough` fit is quick, and not to be designed on. One that was `logged` was not made
-    for us, so what the model leaves unexplained beyond the noise counts as distortion.
+    for us, so what the model leaves unexplained beyond the noise counts as distortion, and the model is validated.
     """
     if len(record) < _LEAST_SAMPLES:
         raise AutotunerError(
@@ -109,42 +117,63 @@ def identify(
         )
     with np.errstate(all="ignore"):  # a shape that overflows gets an infinite cost, and loses
         if logged:
-            search, flaws = logged_search(dithered(even(record, highest))), []
+            record, log, flaws = _logged(record, highest, rough=rough)
+            search = log.search
         else:
-            screened = screen(record, highest, earlier, centre)
+            screened, log = screen(record, highest, earlier, centre), None
             search, worn = _searched(screened.search, earlier, centred=centred, rough=rough)
             record, flaws = screened.record, [*screened.flaws, *worn]
         problem, fits, data = search.problem, search.ranked(), search.problem.data
-        disturbed = search.evidence < problem.count
-        rivals = [fit for fit in fits if search.score(fit) < search.score(fits[0]) + _RIVAL_SCORE]
+        disturbed = bool(log and log.disturbed)
+        rivals = [fit for fit in fits if search.score(fit) < search.score(fits[0]) + RIVAL_SCORE]
         rivals = [fits[0]] if disturbed else rivals[:_MOST_RIVALS]
         distortion = distortion_share(problem, fits[0])
-        left = (data.sensor - fits[0].output) * data.measured
+        left = log.left() if log else (data.sensor - fits[0].output) * data.measured
         noise = _noise(record, data, left)
         if disturbed:
             beyond_noise = max(float(np.var(left)) - noise**2 / data.thinning, 0.0)
             distortion = math.sqrt(beyond_noise / (float(np.var(data.sensor)) + TINY)) / 2
         unchosen = unchosen_terms(problem, fits[0], distortion) if centred else np.zeros((0, len(data)))
         distortion = math.hypot(distortion, _CURVE_SHARE * data.bent)
-        measured = [_candidate(problem, fit, _confidence(search, fit), unchosen) for fit in rivals]
+        region = _LOGGED_REGION if logged else 1.0
+        measured = [_candidate(problem, fit, region * _confidence(search, fit), unchosen) for fit in rivals]
+        measured += [
+            _candidate(other.problem, other.ranked()[0], region * CONFIDENCE, unchosen)
+            for other in (log.rivals if log else ())
+        ]
         tails = [] if disturbed else slow_tails(problem, fits[0])
         measured += [
             _candidate(tail.problem, tail.fit, _TAIL_CONFIDENCE, unchosen[: len(unchosen) * bool(distortion)])
             for tail in tails
         ]
-        candidates = [candidate.widened(record.sample_time, distortion) for candidate in measured]
+        timing = record.sample_time * (_LOGGED_TIMING if logged else 1)
+        widening = math.hypot(distortion, _ABSORBED / 2 * logged)
+        candidates = [candidate.widened(timing, widening) for candidate in measured]
         model = replace(candidates[0].model, fit=_explained(data, left))
+        checked = (
+            validate(problem, fits[0], noise / math.sqrt(data.thinning)) if logged and not rough else None
+        )
         flaws += _flaws(problem, fits[0], noise, distortion if centred else 0.0)
     estimate = Estimate(
         (replace(candidates[0], model=model), *candidates[1:]),
         noise,
         *unseen(data, left, model, highest),
-        distortion,
+        widening,
         at_rest=any(tail.at_rest for tail in tails),
     )
     shapes = tuple(fit.shape.scaled(1 / data.step) for fit in fits[:3])
     answered = _responded(problem, fits[0])
-    return Identified(estimate, answered, record, data, fits[0].output, shapes, measured[0], tuple(flaws))
+    return Identified(
+        estimate, answered, record, data, fits[0].output, shapes, measured[0], tuple(flaws), checked
+    )
+
+
+def _logged(record: Record, highest: float, *, rough: bool) -> tuple[Record, Logged, list[Flaw]]:
+    if rough:
+        return record, rough_logged_search(dithered(even(record, highest))), []
+    screened = screen(record, highest, ())
+    on_off = is_on_off(record.actuator, screened.record.sensor)
+    return screened.record, logged_search(screened.search, on_off=on_off), list(screened.flaws)
 
 
 def _searched(
@@ -173,7 +202,7 @@ def _flaws(problem: OutputError, fit: Fit, noise: float, distortion: float) -> I
 
 def _confidence(search: Search, fit: Fit) -> float:
     """A rival that is behind gets a smaller region: it has used up part of the allowance already."""
-    behind = min((search.score(fit) - search.score(search.ranked()[0])) / _RIVAL_SCORE, 1)
+    behind = min((search.score(fit) - search.score(search.ranked()[0])) / RIVAL_SCORE, 1)
     alike = search.problem.count / search.evidence  # samples that are worth only one
     return CONFIDENCE * math.sqrt((1 - 0.75 * behind) * alike)
 

@@ -68,7 +68,7 @@ class OutputError:
         """
         self.data, self.weighting, self.unstable, self.load_onset = data, weighting, unstable, load_onset
         size = len(data)
-        self.longest_delay = 0.45 * size
+        self.longest_delay = min(0.45 * size, data.longest_delay)
         needed = size + self.longest_delay + 2  # a delayed input must not wrap into the record
         self._padded = min(base << math.ceil(math.log2(needed / base)) for base in (4, 5, 6))
         self._angle = 2 * np.pi * np.arange(1, self._padded // 2 + 1) / self._padded

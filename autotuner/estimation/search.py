@@ -12,7 +12,10 @@ from autotuner.core.control.floor import TINY
 from autotuner.estimation.output_error import Fit, OutputError
 from autotuner.estimation.shape import FASTEST, Shape
 
+RIVAL_SCORE = 7.0
+"""A shape this far behind the best is ruled out."""
 _HIGHEST_ORDER = 7
+_ON_OFF_ORDER = 3  # further poles would ring at one of the cycle's few harmonics
 _SCREENING_ROUNDS = 4
 _LEAST_DISTURBANCE = 0.025  # of the sensor's movement
 
@@ -30,6 +33,8 @@ class Search:
             self.evidence = min(10 + 1.5 * moves, 150, problem.count - 1)
             self._highest_order = min(2 + moves // 6, 5)
             self._floor = problem.count * float(_LEAST_DISTURBANCE * np.std(problem.data.sensor)) ** 2
+        if problem.data.on_off:
+            self._highest_order = min(self._highest_order, _ON_OFF_ORDER)
         self._fits: dict[tuple[int, int, bool], Fit] = {}
         self._complexities: WeakKeyDictionary[Fit, float] = WeakKeyDictionary()
         self._variance = math.inf
@@ -46,7 +51,12 @@ class Search:
 
     def score(self, fit: Fit) -> float:
         """Lower is better."""
-        misfit = self.problem.misfit(fit.cost + self._floor, self._variance)
+        problem = self.problem
+        if self._floor and problem.weighting.instruments is not None:
+            # The instruments span most of a slow disturbance, so it is judged by the whole residual here too.
+            misfit = problem.count * math.log(problem.variance(fit) + self._floor / problem.count)
+        else:
+            misfit = problem.misfit(fit.cost + self._floor, self._variance)
         return misfit * self.evidence / self.problem.count + self.complexity(fit)
 
     def complexity(self, fit: Fit) -> float:

@@ -4,10 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from autotuner.estimation.distortion import TERM_SCORE, distortion_terms
-from autotuner.estimation.even import Even, after_rest
+from autotuner.estimation.even import Even
 from autotuner.estimation.hum import with_hums
 from autotuner.estimation.load_step import with_load_step
 from autotuner.estimation.output_error import Fit, OutputError
@@ -169,40 +167,6 @@ def _loaded(plain: Search, unloaded: Search, earlier: Sequence[Shape]) -> Search
     without.refit([best.shape])
     rival = overall_score(best_weighted(without))
     return loaded if overall_score(loaded) < rival - _LOAD_SCORE else None
-
-
-def logged_search(data: Even) -> Search:
-    """For a record that was not made for us, whose few moves cannot tell a disturbance from further poles.
-
-    If a simple model leaves only white noise, that is the answer. Otherwise the record counts as a few
-    independent samples for each reversal of the actuator, and each further parameter must earn its place.
-    """
-    swing = np.ptp(data.actuator)
-    levels = np.diff(np.round((data.actuator - data.actuator.min()) / (swing or 1) * 3.4))
-    moves = 1 + int(np.count_nonzero(np.diff(np.sign(levels[levels != 0]))))
-    search = _parsimonious(data, moves)
-    if moves < 4 and data.setpoint is None:
-        # A step cannot be told from a plant that was on its way already, so take it to have been at rest
-        # unless that fits clearly worse.
-        rested = _parsimonious(after_rest(data), moves)
-        search = rested if rested.ranked()[0].cost < 2 * search.ranked()[0].cost else search
-    return search
-
-
-def _parsimonious(data: Even, moves: int) -> Search:
-    search = Search(_problem(data), moves)
-    search.begin()
-    search.explore(_MOST_MOVES)
-    simple, finer = search.ranked()[0], Search(search.problem)
-    finer.refit(fit.shape for fit in search.ranked()[:2])
-    if not _weighting(search, simple).memory:
-        return finer
-    finer.explore(2)
-    best = finer.ranked()[0]
-    earned = best.shape.size <= max(simple.shape.size, 4) or (
-        best.cost < simple.cost / 2 and best.shape.size <= 5 + moves
-    )
-    return finer if earned and not _weighting(finer, best).memory else search
 
 
 def _problem(data: Even) -> OutputError:
