@@ -19,6 +19,10 @@ _STAMP = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _ACCOUNTED = re.compile(r"\(([\d.,]+(?:[eE][-+]?\d+)?)\)|([\d.,]+(?:[eE][-+]?\d+)?)-")
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009０１２３４５６７８９．－", "--   0123456789.-", "\u200b")
+_AS_PYTHON = {
+    "point": str.maketrans("dD", "ee", " '’,"),
+    "comma": str.maketrans("dD,", "ee.", " '’."),
+}
 _BATCH = 2000  # cells
 # The states of a switch, and of a thermostat's heater.
 STATES = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0, "heating": 1.0, "idle": 0.0}
@@ -75,15 +79,17 @@ def numbers(cells: Sequence[str], mark: Decimal) -> Floats:
         match[2] for cell in cells[:: 1 + len(cells) // 500] if (match := _NUMBER.fullmatch(tidy(cell)))
     )
     unit = usual.most_common(1)[0][0] if usual else None
-    plain = str.maketrans({" ": None, "'": None, "’": None, "d": "e", "D": "e"} | _marks(mark))
+    other = "," if mark == "point" else "."
     known: dict[str, float] = {}
 
     def number(cell: str) -> float:
         if cell not in known:
             match = _NUMBER.fullmatch(tidy(cell))
+            # A spreadsheet may hold numbers and text in one column, each with a mark of its own.
+            own = (other in cell and decimal_mark([cell])) or mark
             try:
                 known[cell] = (
-                    float(match[1].translate(plain))
+                    float(match[1].translate(_AS_PYTHON[own]))
                     if match and match[2] in (None, unit)
                     else STATES.get(tidy(cell).lower(), math.nan)
                 )
@@ -103,10 +109,6 @@ def numbers(cells: Sequence[str], mark: Decimal) -> Floats:
     return np.concatenate(
         [batch(cells[start : start + _BATCH]) for start in range(0, len(cells) + 1, _BATCH)]
     )
-
-
-def _marks(mark: Decimal) -> dict[str, str | None]:
-    return {",": None} if mark == "point" else {".": None, ",": "."}
 
 
 def likelier_mark(cells: Sequence[str]) -> tuple[Decimal, bool]:

@@ -168,6 +168,13 @@ def workbook(path: Path, hints: Hints) -> Source:
 
     def rows() -> Iterator[list[str]]:
         for row in sheet.iter_rows():
-            yield [str(cell.total_seconds() if isinstance(cell, timedelta) else cell) for cell in row]
+            yield list(map(_as_text, row))
 
     return Source(rows, f"sheet {sheet.name!r}" + (" (--sheet)" if len(book.sheet_names) > 1 else ""), None)
+
+
+def _as_text(cell: object) -> str:
+    """A number with three decimals gets a fourth, so that they cannot be taken for a group of thousands."""
+    cell = cell.total_seconds() if isinstance(cell, timedelta) else cell
+    text = str(cell)
+    return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." else text

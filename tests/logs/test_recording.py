@@ -189,6 +189,15 @@ def test_a_workbook(tmp_path):
         read_recording(tmp_path / "log.xlsx", COLUMNS, Hints(sheet="other"))
 
 
+def test_numbers_and_text_with_decimal_commas_in_one_column_of_a_workbook(tmp_path):
+    book, levels = openpyxl.Workbook(), LEVEL + 0.125 * (TIME == 30)
+    book.active.append(["Time", "Valve", "Level"])
+    for k, (t, u, y) in enumerate(zip(TIME, VALVE, levels.round(3), strict=True)):
+        book.active.append([t, u, comma(y) if k % 3 else y])
+    book.save(tmp_path / "log.xlsx")
+    assert read_recording(tmp_path / "log.xlsx", COLUMNS, Hints()).record.sensor == pytest.approx(levels)
+
+
 def test_without_a_header_columns_go_by_number(tmp_path):
     assert_whole(read(tmp_path, text(header=None), Columns("2", "3")))
 
