@@ -1,5 +1,6 @@
 """What `fit` and `design` share: they have no rig file, so flags stand for its sections."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -87,11 +88,13 @@ class ControllerFlags:
         known = {
             name: getattr(goal, name).model_dump(mode="json") for name in ("spec", "controller", "tuning")
         }
-        return (
-            sections
-            | known
-            | ({"actuator": {"min": 0, "max": self.actuator_span}} if self.actuator_span else {})
+        span = {"actuator": {"min": 0, "max": self.actuator_span}} if self.actuator_span else {}
+        guess = (
+            {"guessed": {"actuator_span": goal.actuator_span}}
+            if not span and goal.actuator_span < math.inf
+            else {}
         )
+        return sections | known | span | guess
 
 
 def _gather(

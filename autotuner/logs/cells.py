@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,14 +17,24 @@ _NUMBER = re.compile(
 )
 _STAMP = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_ACCOUNTED = re.compile(r"\(([\d.,]+(?:[eE][-+]?\d+)?)\)|([\d.,]+(?:[eE][-+]?\d+)?)-")
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009０１２３４５６７８９．－", "--   0123456789.-", "\u200b")
+_AS_PYTHON = {
+    "point": str.maketrans("dD", "ee", " '’,"),
+    "comma": str.maketrans("dD,", "ee.", " '’."),
+}
+_BATCH = 2000  # cells
+# The states of a switch, and of a thermostat's heater.
+STATES = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0, "heating": 1.0, "idle": 0.0}
 # What loggers write in place of a value.
 _SENTINELS = (-9999, -999, -999.25, -999.9, -9999.9, -99999, 9999, 99999, 32767, -32768, 65535)
 
 
 def tidy(cell: str) -> str:
-    """Without the marks that make a spreadsheet keep a cell as text."""
-    return cell.translate(_PLAIN).strip().removeprefix("=").strip("\"'").strip()
+    """Without the marks that make a spreadsheet keep a cell as text, and with a number's minus ahead of it."""
+    cell = cell.translate(_PLAIN).strip().removeprefix("=").strip("\"'").strip()
+    negative = cell.endswith((")", "-")) and _ACCOUNTED.fullmatch(cell)
+    return f"-{negative[1] or negative[2]}" if negative else cell
 
 
 def is_stamp(cell: str) -> bool:
@@ -39,7 +50,13 @@ def is_stamp(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(tidy(cell))) or is_stamp(cell)
+    return bool(_NUMBER.fullmatch(tidy(cell))) or tidy(cell).lower() in STATES or is_stamp(cell)
+
+
+def count_values(row: Sequence[str]) -> int:
+    """Beside a tag and a time stamp, the value may be any word."""
+    count = sum(map(is_value, row))
+    return 2 if count == 1 and sum(map(bool, row)) >= 3 and any(map(is_stamp, row)) else count
 
 
 def decimal_mark(cells: Sequence[str]) -> Decimal | None:
@@ -58,34 +75,40 @@ def decimal_mark(cells: Sequence[str]) -> Decimal | None:
 
 def numbers(cells: Sequence[str], mark: Decimal) -> Floats:
     """NaN where a cell holds no value, or a suffix other than the column's usual unit."""
-    try:
-        if mark == "point" and not any("_" in cell for cell in cells[:100]):
-            return np.array(cells, dtype=float)
-    except ValueError:
-        pass
     usual = Counter(
         match[2] for cell in cells[:: 1 + len(cells) // 500] if (match := _NUMBER.fullmatch(tidy(cell)))
     )
     unit = usual.most_common(1)[0][0] if usual else None
-    plain = str.maketrans({" ": None, "'": None, "’": None, "d": "e", "D": "e"} | _marks(mark))
+    other = "," if mark == "point" else "."
     known: dict[str, float] = {}
 
     def number(cell: str) -> float:
         if cell not in known:
             match = _NUMBER.fullmatch(tidy(cell))
+            # A spreadsheet may hold numbers and text in one column, each with a mark of its own.
+            own = (other in cell and decimal_mark([cell])) or mark
             try:
                 known[cell] = (
-                    float(match[1].translate(plain)) if match and match[2] in (None, unit) else math.nan
+                    float(match[1].translate(_AS_PYTHON[own]))
+                    if match and match[2] in (None, unit)
+                    else STATES.get(tidy(cell).lower(), math.nan)
                 )
             except ValueError:
                 known[cell] = math.nan
         return known[cell]
 
-    return np.fromiter(map(number, cells), float, len(cells))
+    def batch(cells: Sequence[str]) -> Floats:
+        """Plain numbers are read many times faster, all at once."""
+        joined = "\n".join(cells)
+        if "_" not in joined and (mark == "point" or "." not in joined):
+            with suppress(ValueError):
+                texts = cells if mark == "point" else joined.replace(",", ".").split("\n")
+                return np.fromiter(map(float, texts), float, len(texts)).reshape(len(cells))
+        return np.fromiter(map(number, cells), float, len(cells))
 
-
-def _marks(mark: Decimal) -> dict[str, str | None]:
-    return {",": None} if mark == "point" else {".": None, ",": "."}
+    return np.concatenate(
+        [batch(cells[start : start + _BATCH]) for start in range(0, len(cells) + 1, _BATCH)]
+    )
 
 
 def likelier_mark(cells: Sequence[str]) -> tuple[Decimal, bool]:

@@ -1,25 +1,30 @@
-"""A file as rows of text cells: decoding, the separator, and workbooks."""
+"""A file as lines, and as rows of text cells: decoding, the separator, and workbooks."""
 
 import codecs
 import csv
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
-from itertools import islice
+from itertools import chain, islice
+from operator import methodcaller
 from pathlib import Path
 
 from autotuner.core.encoding import marked_encoding
-from autotuner.logs.cells import is_value
+from autotuner.logs.cells import count_values
 from autotuner.logs.hints import Hints, Unreadable
+from autotuner.logs.table import SAMPLED
 
 LARGEST = 256 << 20
-SNIFFED = 600  # rows
+_BLOCK = 1 << 16  # characters
+_STRAY = "\ufeff\x1a\0"  # from joined files, from DOS, and from a serial port that was just opened
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x1a]")
+_MOST_CONTROL = 0.05  # of the characters; binary data has nearly twice that
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Between runs of spaces, quoted text is one cell, and so is a date with its time of day.
 _SPACED = re.compile(r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M)?|\S+')
 _SPACED_COMMAS = re.compile(r",\d+ +[-\d]|\d +-?\d+,\d+\s*$")
@@ -34,21 +39,21 @@ class Source:
     separator: str | None
 
 
-def open_source(path: Path, hints: Hints) -> Source:
-    try:
-        if not path.is_file():
-            raise Unreadable("no such file" if not path.exists() else "not a regular file")
-        if (size := path.stat().st_size) > LARGEST:
-            raise Unreadable(f"{size >> 20} MiB is over the limit of {LARGEST >> 20} MiB: export less of it")
-        with path.open("rb") as file:
-            start = file.read(4096)
-        return _workbook(path, hints) if start.startswith(_WORKBOOKS) else _text(path, start, hints)
-    except OSError as error:
-        raise Unreadable(f"cannot be read: {error.strerror}") from error
+@dataclass(frozen=True)
+class Text:
+    """`blocks` reads the file anew each time, some lines at once and without their ends."""
+
+    blocks: Callable[[], Iterator[list[str]]]
+    told: str
+    head: list[str]
+
+    def lines(self) -> Iterator[str]:
+        return chain.from_iterable(self.blocks())
 
 
-def _text(path: Path, start: bytes, hints: Hints) -> Source:
-    encoding = hints.encoding or marked_encoding(start)
+def decoded(path: Path, start: bytes, hints: Hints) -> Text:
+    stray_zeros = b"\0" in start[:2] and start.count(0) < len(start) / 4  # UTF-16 has one with each digit
+    encoding = hints.encoding or marked_encoding(b"" if stray_zeros else start)
     try:
         "".encode(encoding)
     except LookupError:
@@ -57,22 +62,33 @@ def _text(path: Path, start: bytes, hints: Hints) -> Source:
     if encoding == "utf-8-sig" and not _is_utf8(path):
         encoding, told = "cp1252", "not UTF-8, so taken as Windows-1252 (--encoding)"
 
-    def lines() -> Iterator[str]:
+    def blocks() -> Iterator[list[str]]:
         with path.open(encoding=encoding, errors="replace") as file:
-            while line := file.readline(1 << 16):
-                yield line.strip("\ufeff\x1a")
+            while block := file.read(_BLOCK) + file.readline(_BLOCK):
+                block = _COLOUR.sub("", block) if "\x1b" in block else block
+                for stray in _STRAY:
+                    block = block.replace(stray, "")
+                yield block.removesuffix("\n").split("\n")
 
-    sample = list(islice(lines(), SNIFFED))
-    if any("\0" in line for line in sample[:-1]):  # a power cut can leave zeros at the end
-        raise Unreadable("not a text file or a workbook")
-    declared = re.fullmatch(r'"?sep=(.)"?\n', sample[0]) if sample else None
+    head = start.decode(encoding, errors="replace").rstrip("\0")  # a power cut can leave zeros at the end
+    if len(_CONTROL.findall(head)) > _MOST_CONTROL * len(head):
+        raise Unreadable("not a text file, a workbook or a MATLAB file")
+    sample = list(islice(chain.from_iterable(blocks()), SAMPLED))
+    return Text(blocks, told, sample)
+
+
+def separated(text: Text, hints: Hints) -> Source:
+    sample = text.head
+    declared = re.fullmatch(r'"?sep=(.)"?', sample[0]) if sample else None
     separator = _NAMED.get(hints.separator or "", hints.separator) or (
         declared[1] if declared else _sniff(sample)
     )
     if len(separator) != 1 or separator in '"\r\n':
         raise Unreadable("--separator: give one character, tab or space")
-    told += f", separated by {_SEPARATORS.get(separator, repr(separator))}"
-    return Source(lambda: _split(lines(), separator), told, separator)
+    told = f"{text.told}, separated by {_SEPARATORS.get(separator, repr(separator))}"
+    return Source(
+        lambda: chain.from_iterable(_split(block, separator) for block in text.blocks()), told, separator
+    )
 
 
 def _is_utf8(path: Path) -> bool:
@@ -86,17 +102,21 @@ def _is_utf8(path: Path) -> bool:
     return True
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+def _split(lines: list[str], separator: str) -> Iterator[list[str]]:
     """Line by line, so that one stray quote cannot swallow the rest of the file."""
-    for line in lines:
-        if separator == " ":
-            yield (
-                [cell.strip('"') for cell in _SPACED.findall(line.lstrip("#% "))] if _spaced(line) else ["#"]
-            )
-        elif '"' in line:
-            yield next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True), [])
-        else:
-            yield line.rstrip("\n").split(separator)
+    if separator == " ":
+        return (
+            [cell.strip('"') for cell in _SPACED.findall(line.lstrip("#% "))] if _spaced(line) else ["#"]
+            for line in lines
+        )
+    if '"' not in "".join(lines):
+        return map(methodcaller("split", separator), lines)
+    return (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        if '"' in line
+        else line.split(separator)
+        for line in lines
+    )
 
 
 def _spaced(line: str) -> bool:
@@ -111,7 +131,7 @@ def _sniff(sample: list[str]) -> str:
         rows = [[cell for cell in row if cell.strip()] for row in _split(sample, separator)]
         widths: Counter[int] = Counter()
         for row in rows:
-            if sum(map(is_value, row)) >= 2:
+            if count_values(row) >= 2:
                 widths[len(row)] += 1
         others = [other for other in ";\t|" if other != separator]
         clean = sum(
@@ -129,7 +149,7 @@ def _sniff(sample: list[str]) -> str:
     return next(separator for separator, score in merits.items() if score >= 0.9 * best)
 
 
-def _workbook(path: Path, hints: Hints) -> Source:
+def workbook(path: Path, hints: Hints) -> Source:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -148,6 +168,13 @@ def _workbook(path: Path, hints: Hints) -> Source:
 
     def rows() -> Iterator[list[str]]:
         for row in sheet.iter_rows():
-            yield [str(cell.total_seconds() if isinstance(cell, timedelta) else cell) for cell in row]
+            yield list(map(_as_text, row))
 
     return Source(rows, f"sheet {sheet.name!r}" + (" (--sheet)" if len(book.sheet_names) > 1 else ""), None)
+
+
+def _as_text(cell: object) -> str:
+    """A number with three decimals gets a fourth, so that they cannot be taken for a group of thousands."""
+    cell = cell.total_seconds() if isinstance(cell, timedelta) else cell
+    text = str(cell)
+    return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." else text

@@ -2,16 +2,18 @@
 
 import json
 
+import numpy as np
 import pytest
 
-from autotuner import Pid
+from autotuner import Pid, RunningPid, load_rig
 from autotuner.cli.app import run
 from autotuner.core.control.model import Model
 from autotuner.store.history import History
 from autotuner.tuning.prediction import predict
+from sim_plants.linear import Linear
 from tests.peers.bench import PLANT, Bench, rig_for
 from tests.peers.bench import run as run_on_bench
-from tests.run.test_moves import load_rig, moved
+from tests.run.test_moves import moved
 
 
 @pytest.fixture
@@ -87,3 +89,21 @@ def test_a_run_without_a_record_is_named(autotuner):
     assert autotuner("tune", "cold-heater", "--max-time", 5)[0] == 1
     status, refused = autotuner("redesign")
     assert (status, refused["error"]["code"]) == (2, "no_run")
+
+
+def test_a_log_is_fitted_again_with_its_setpoint(autotuner, tmp_path):
+    plant, pid = (
+        Linear(PLANT.num, PLANT.den, delay=PLANT.delay),
+        RunningPid(Pid(0.8, 12), 0.5, actuator=0, sensor=0, setpoint=0),
+    )
+    rows, noise = ["time,actuator,sensor,aim"], np.random.default_rng(1)
+    for k in range(1200):
+        aim, sensor = 5.0 * (k // 150 % 2), plant.output + 0.02 * noise.normal()
+        rows.append(f"{k / 2},{(actuator := pid.update(aim, sensor))},{sensor},{aim}")
+        plant.advance(0.5, actuator)
+    (log := tmp_path / "log.csv").write_text("\n".join(rows))
+    spec = ("--overshoot", 5, "--settling-time", 60)
+    _, direct = autotuner("fit", log, "--setpoint", "aim", *spec)
+    autotuner("fit", log, "--setpoint", "aim")
+    status, again = autotuner("redesign", *spec)
+    assert (status, again["controller"]) == (0, pytest.approx(direct["controller"]))

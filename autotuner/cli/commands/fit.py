@@ -17,7 +17,7 @@ from autotuner.core.results.result import Failure, Result
 from autotuner.logs.hints import Hints
 
 _MOST_REMEMBERED = 20_000  # samples
-_COLUMN = "by name, or by number from 1."
+_COLUMN = "by name, or by number from 1; or its tag."
 
 
 def register(app: typer.Typer) -> None:
@@ -26,10 +26,13 @@ def register(app: typer.Typer) -> None:
 
 @with_log_hints
 @with_controller
-@with_overrides(without=("experiment", "max_time"))
+@with_overrides(without=("experiment", "max_time", "step_from", "range"))
 def fit(
     path: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A log: text with any usual separator, or a workbook.")
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A log: a table, lines of name: value, a workbook, .mat or .lvm."
+        ),
     ],
     overrides: Overrides,
     controller: ControllerFlags,
@@ -55,6 +58,7 @@ def fit(
 ) -> None:
     """Tune from a recording. Without a time column, --sample-time is also the time between rows."""
     from autotuner.design.fitting import fit_record
+    from autotuner.design.price import advised
     from autotuner.logs.recording import Columns, read_recording
 
     check_report(report, path)
@@ -72,6 +76,7 @@ def fit(
     goal = controller.goal(overrides, float(f"{record.sample_time:.6g}"), span)
     try:
         result = fit_record(record, goal)
+        result = result if result.meets_spec else advised(result, goal)
     except AutotunerError as error:
         result = Result(rig=None, outcome="failed", error=Failure(code=error.code, message=error.message))
     name = path.stem.encode(errors="replace").decode()
@@ -87,5 +92,10 @@ def fit(
 
 def _thinned(record: Record) -> list[Sample]:
     every = slice(None, None, 1 + len(record) // _MOST_REMEMBERED)
-    signals = (record.time, record.actuator, record.sensor)
+    signals = [
+        record.time,
+        record.actuator,
+        record.sensor,
+        *([] if record.setpoint is None else [record.setpoint]),
+    ]
     return [Sample(*row) for row in zip(*(signal[every].tolist() for signal in signals), strict=True)]

@@ -37,7 +37,7 @@ class Goal:
             Spec.model_validate(settings.get("spec", {})),
             controller,
             Tuning.model_validate(settings.get("tuning", {})),
-            limits[1] - limits[0],
+            limits[1] - limits[0] if actuator else settings.get("guessed", {}).get("actuator_span", math.inf),
             controller.target == "series" or (isinstance(gains, Mapping) and gains.get("form") == "series"),
             actuator.get("unit", ""),
             settings.get("sensor", {}).get("unit", ""),
