@@ -16,7 +16,7 @@ from autotuner.core.results.result import OperatingPoint, Result
 from autotuner.core.rigfile.goal import Goal
 from autotuner.design.at_level import AtLevel
 from autotuner.design.conclusion import Conclusion
-from autotuner.design.findings import with_flaws
+from autotuner.design.findings import OF_THE_ACTUATOR, with_flaws
 from autotuner.design.holding import holding_offsets
 from autotuner.design.kicks import plan_kicks
 from autotuner.design.move import Move, for_small_steps
@@ -146,6 +146,8 @@ def assess(
             onward = goal.spec.range and elapsed > _BEFORE_VISITS[bool(blind)] * settling_time
             if onward or _enough(conclusion, certain, identified.estimate, goal, elapsed):
                 return Assessment(known, completed(conclusion.result, identified, known, goal))
+            if result := _with_the_approach(identified, whole, goal, known, elapsed):
+                return Assessment(known, completed(result, identified, known, goal))
             if time_left < duration / 2:
                 result = out_of_time(designer.likeliest(conclusion).result)
                 return Assessment(known, completed(result, identified, known, goal))
@@ -201,6 +203,36 @@ def designed_anew(
         certain and certain.reaches(goal.spec.settling_time or math.inf)
     )
     return known, completed(result, identified, known, goal), doubtful
+
+
+def _with_the_approach(
+    identified: Identified, whole: Record, goal: Goal, known: Knowledge, elapsed: float
+) -> Result | None:
+    """The result from the model that varies, if that explains the whole record and is enough where the linear one is not.
+
+    The way to the level shows the plant's slow part, and a curve that a linear fit takes for a load or a tail.
+    """
+    lead = known.designer
+    if (
+        goal.spec.levels
+        or not known.centre
+        or not goal.spec.settling_time
+        or goal.tuning.refinement != "spec"
+    ):
+        return None
+    if any(flaw.code in OF_THE_ACTUATOR for flaw in identified.flaws):
+        return None
+    varying = across_levels(whole, identified, known.setting(goal))
+    at = AtLevel(identified.estimate, varying, known.band, goal.controller.sample_time)
+    if not (varying.complete and at.agrees):
+        return None
+    estimate = at(at.centre)
+    designer = SmallSteps(
+        estimate, identified.point(known.frequency), goal, lead if isinstance(lead, SmallSteps) else None
+    )
+    conclusion = designer.finish()
+    enough = conclusion.result.meets_spec and _enough(conclusion, designer.certain, estimate, goal, elapsed)
+    return conclusion.result if enough else None
 
 
 def _kicks(

@@ -32,6 +32,7 @@ _MESSAGES = {
     "hold near this operating point only",
 }
 _SPOILING = ("stiction", "backlash", "deadzone", "slew")
+OF_THE_ACTUATOR = (*_SPOILING, "relay_cycle")
 
 
 def finding(flaw: Flaw, goal: Goal) -> Finding:

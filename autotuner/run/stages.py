@@ -206,8 +206,8 @@ class _Stages:
         return self._start.record(self._sampler.samples)
 
     def _whole(self) -> Record:
-        """Only a move needs more than the part near the operating point, and a worker gets a copy."""
-        return self._sampler.samples.record() if self._rig.spec.step_from is not None else self._record()
+        """With any approach."""
+        return self._sampler.samples.record() if self._start.arrival else self._record()
 
     def _no_response(self) -> Trip:
         moved = self._record().actuator
