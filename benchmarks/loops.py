@@ -12,8 +12,10 @@ import numpy as np
 
 from autotuner import Model, Pid, RunningPid, SwitchedPi, load_rig, switched_gains
 from autotuner.cli.output import table
+from autotuner.core.control.schedule import scheduled
 from autotuner.run.job import Job
 from autotuner.run.tune import carry_out
+from autotuner.tuning.move_loop import VERDICT_STEPS, MoveLoop
 from sim_plants.linear import Linear
 from sim_plants.mass_spring_damper import MassSpringDamper
 from sim_plants.plant import Plant
@@ -84,8 +86,15 @@ def large_steps() -> None:
             make = partial(RunningPid, result.schedule or result.controller, step)
             limits, duration = (rig.actuator.min, rig.actuator.max), 10 * rig.spec.settling_time
             error = errors(physics(physics.operating_point), make, step, duration, size, 0, limits)
-            figures = [max(0, 100 * (error / size).max()), result.predicted.overshoot]
-            figures += [settled(error, 0.02 * abs(size), step), result.predicted.settling_time]
+            predicted = result.predicted
+            if "range" in spec:  # as in the result's warning
+                pid = scheduled(result.schedule, level + size) if result.schedule else result.controller
+                ends = level, level + size
+                predicted = MoveLoop(
+                    result.varying.estimate(), rig.controller, ends, duration, VERDICT_STEPS
+                ).figures(pid)
+            figures = [max(0, 100 * (error / size).max()), predicted.overshoot]
+            figures += [settled(error, 0.02 * abs(size), step), predicted.settling_time]
             said = [name, f"{size:+g} {rig.sensor.unit}", *spec, str(result.meets_spec)]
             rows.append([*said, *(f"{figure:.1f}" for figure in figures)])
     print(table(rows))

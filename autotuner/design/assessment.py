@@ -208,7 +208,7 @@ def designed_anew(
 def _with_the_approach(
     identified: Identified, whole: Record, goal: Goal, known: Knowledge, elapsed: float
 ) -> Result | None:
-    """The result from the model that varies, if that explains the whole record and is enough where the linear one is not.
+    """The result from the model that varies, if that explains the whole record and is enough.
 
     The way to the level shows the plant's slow part, and a curve that a linear fit takes for a load or a tail.
     """

@@ -55,6 +55,12 @@ class FirstModel:
     def mature(self) -> bool:
         return self.age > _MATURE * self.lag
 
+    @property
+    def rings(self) -> bool:
+        """Whether it has a resonance, of which the record has had the time to show a swing."""
+        poles = self.model.poles
+        return bool(np.any((poles.imag > abs(poles.real)) & (poles.imag * self.age > math.pi)))
+
     def at(self, actuator: float) -> Model:
         """For small moves about that value."""
         return replace(self.model, num=tuple(value * self.curve.gain(actuator) for value in self.model.num))

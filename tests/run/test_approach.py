@@ -8,7 +8,7 @@ import pytest
 from autotuner.core.control.model import Model
 from autotuner.core.control.pid import Pid
 from autotuner.core.errors import UsageError
-from autotuner.core.rigfile.loading import load_rig
+from autotuner.core.rigfile.loading import amend, load_rig
 from autotuner.core.rigfile.rig import Rig
 from autotuner.tuning.prediction import predict
 from autotuner_drivers.sim import on_the_bench
@@ -294,3 +294,13 @@ def test_a_sensor_that_starts_the_wrong_way_is_not_taken_for_the_other_action(ze
     assert result.outcome == "done", result.error
     assert result.operating_point.actuator == pytest.approx(50 + 12 * action, abs=1.5)
     assert 10 < trace.record.sensor.min() < trace.record.sensor.max() < 90
+
+
+@pytest.mark.parametrize(
+    "case", [(2, 18), (20, 315)], ids=["swung by a young model", "found sinking a little"]
+)
+def test_a_resonance_is_not_pumped_on_the_way(case):
+    rig = field_cases.cold(*case)
+    short = amend(rig.rig, tuning={"max_time": 5 * rig.rig.spec.settling_time})
+    row = field.tuned(replace(rig, rig=short))
+    assert (row.past_a_limit, row.outcome.unusable) == (False, False)

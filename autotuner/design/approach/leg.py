@@ -36,10 +36,14 @@ class Destination:
     whole_move: bool = False
     """Whether the settling time is that of a move, most of which the actuator may spend at its limit."""
 
-    def overruns(self, sensor: float, slope: float, horizon: float) -> bool:
-        """Whether the sensor, at this pace, would pass its level and get far towards a limit in that time."""
+    def overruns(self, sensor: float, slope: float, horizon: float, found: float | None = None) -> bool:
+        """Whether the sensor, at this pace, would get far from its level towards a limit in that time.
+
+        If it was `found` nearer to that limit, the way counts from there.
+        """
         limit = self.sensor[slope > 0]
-        return (sensor + slope * horizon - self.level - _ALARM * (limit - self.level)) * slope > 0
+        origin = min(self.level, self.level if found is None else found, key=lambda each: abs(limit - each))
+        return (sensor + slope * horizon - origin - _ALARM * (limit - origin)) * slope > 0
 
     @property
     def span(self) -> float:

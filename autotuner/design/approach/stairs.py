@@ -39,7 +39,7 @@ def next_stair(
         to.moving
         and to.safe is not None
         and to.safe != to.start
-        and to.overruns(sensor, slope, float(dwells[:-1].sum()))
+        and to.overruns(sensor, slope, float(dwells[:-1].sum()), float(record.sensor[0]))
     ):
         value = float(to.safe)  # the stairs would take too long to stop it
     moves = record.time[record.actuator != record.actuator[-1]]

@@ -19,6 +19,7 @@ _GROWTH = (1.4, 3.0)  # times the move that the plant has answered for
 _COASTING = 1.5  # lags for which the sensor is taken to keep its pace
 _FRESH = 0.25  # settling times, at most, over which that pace is measured
 _PUSH_BACK = 2.0  # so that it has the size of the largest move so far halfway to the limit
+_LEAST_RANGE = FIRST_STAIR / 10  # of the span: a plan needs some
 _STEPS, _MOVES = 160, 30  # of the plan
 _SMOOTH = 0.3  # the price of a move of the actuator, by what it does to the sensor
 _USUAL_TRIES = 9  # legs in which a plant that is as modelled arrives
@@ -84,6 +85,8 @@ def wary_reach(
     """For a model that is not proven: whatever it says, the actuator pushes no harder on a sensor that will pass
     its level as it goes, and eases off where that would take it far towards a limit. Once past the level on such
     a course, it pushes back by more the further the sensor has gone: easing off does not stop two integrators."""
+    if known.rings:
+        return _towards_rest(record, known, to, reach)
     (low, high), (slope, sensor) = reach, trend(record, min(lag, _FRESH * (to.settling_time or math.inf)))
     coast = _COASTING * lag * slope
     beyond = (sensor + coast - to.level) * np.sign(slope)
@@ -96,10 +99,21 @@ def wary_reach(
         gone = max(0.0, (sensor - to.level) / (to.sensor[slope > 0] - to.level))
         eased -= pushing * min(1.0, _PUSH_BACK * gone) * abs(record.actuator - to.start).max()
         most = pushing * min(pushing * now, pushing * float(eased))
-    least = FIRST_STAIR * to.span / 10  # a plan needs some range
+    least = _LEAST_RANGE * to.span
     return (
         (low, max(min(high, most), low + least)) if pushing > 0 else (min(max(low, most), high - least), high)
     )
+
+
+def _towards_rest(
+    record: Record, known: FirstModel, to: Destination, reach: tuple[float, float]
+) -> tuple[float, float]:
+    """From the actuator's value to the one that should hold the level. To answer each swing would pump a resonance."""
+    effect = (to.level - record.sensor[0]) * known.model.den[-1] / known.model.num[-1]
+    low, high = known.curve.effect(reach)
+    ends = np.clip([record.actuator[-1], known.curve.value(np.clip(effect, low, high))], *reach)
+    least = _LEAST_RANGE * to.span
+    return max(reach[0], float(ends.min()) - least), min(reach[1], float(ends.max()) + least)
 
 
 def _flat_out(leg: Leg) -> Leg:
