@@ -18,6 +18,7 @@ from autotuner.estimation.varying_fit import first_doubts, fit_varying
 from autotuner.estimation.weighting import SlowNoise
 
 _CONFIDENCE = 3.2  # standard deviations: priors that the record has narrowed leave the region too small
+_MISTIMED = 0.03  # of the apparent dead time: what a model that leaves more than noise may be off by
 _STEPS_IN_A_LAG = 4
 _USUAL_STEPS, _MOST_STEPS = 700, 2500
 _RINGING = 0.3  # of a pole's size: with less of an imaginary part, a pair passes for two lags
@@ -71,7 +72,10 @@ def across_levels(
         estimate = fit_varying(data, frame, starts, doubts, _loads(data, local, setting), _CONFIDENCE)
     best = estimate.best.copy()
     best[PARTS["delay"]] += data.lag / frame.lag
-    return replace(estimate, best=best)
+    mistimed = _MISTIMED * np.eye(COUNT)[PARTS["delay"]]
+    return replace(
+        estimate, best=best, axes=estimate.axes if estimate.complete else np.vstack([estimate.axes, mistimed])
+    )
 
 
 def _loads(data: Even, local: Identified, setting: Setting) -> list[SlowNoise]:

@@ -1,6 +1,7 @@
 """`spec.range`: small steps at every level, by one PID or by a schedule."""
 
 import asyncio
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,27 +11,37 @@ from scipy.optimize import brentq
 from autotuner import load_rig
 from autotuner.core.control.schedule import scheduled
 from benchmarks import field, field_cases
-from sim_plants.thermal_delay import ThermalDelay
-from sim_plants.water_tanks import WaterTanks
 from tests.peers.bench import Trace, perform, rig_for, run, step_on
+from tests.run.test_moves import PHYSICS
 
 WHOLE_RANGE = {"actuator": {"amplitude": None}, "spec": {"range": [40, 66]}}
 
 
+def holds(rig, pid, level):
+    physics, spec = PHYSICS[rig.name], rig.spec
+    rest = brentq(lambda value: physics(value).output - level, rig.actuator.min, rig.actuator.max)
+    overshoot, settling_time = step_on(
+        physics(rest), pid, rig.controller.sample_time, 4 * spec.settling_time, 0.001
+    )
+    return overshoot <= spec.overshoot_limit and settling_time <= spec.settling_time
+
+
+def test_what_the_model_leaves_of_a_varying_delay_gives_no_false_promise():
+    """At this settling time a late swing lies at the band's edge."""
+    rig = load_rig("thermal-delay", spec={"range": (27, 32)})
+    result = asyncio.run(perform(rig))
+    levels = np.linspace(27, 32, 11)
+    assert not result.meets_spec or all(
+        holds(rig, scheduled(result.schedule, level), level) for level in levels
+    )
+
+
 @pytest.mark.parametrize(
-    ("name", "physics", "ends"),
-    [("water-tanks", WaterTanks, (8, 22)), ("thermal-delay", ThermalDelay, (27, 32))],
+    ("name", "ends", "settling_time"), [("water-tanks", (8, 22), 100), ("thermal-delay", (27, 32), 360)]
 )
-def test_a_schedule_meets_the_spec_at_every_level(name, physics, ends):
-    rig, trace = load_rig(name, spec={"range": ends}), Trace()
-    result = asyncio.run(perform(rig, observer=trace, verify=True))
-
-    def meets(pid, level):
-        rest = brentq(lambda value: physics(value).output - level, rig.actuator.min, rig.actuator.max)
-        spec, step = rig.spec, rig.controller.sample_time
-        overshoot, settling_time = step_on(physics(rest), pid, step, 4 * spec.settling_time, 0.001)
-        return overshoot <= spec.overshoot_limit and settling_time <= spec.settling_time
-
+def test_a_schedule_meets_the_spec_at_every_level(name, ends, settling_time):
+    rig, trace = load_rig(name, spec={"range": ends, "settling_time": settling_time}), Trace()
+    result, meets = asyncio.run(perform(rig, observer=trace, verify=True)), partial(holds, rig)
     assert result.meets_spec
     assert (result.schedule[0].setpoint, result.schedule[-1].setpoint) == ends
     assert result.controller == scheduled(result.schedule, sum(ends) / 2)
