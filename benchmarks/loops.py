@@ -77,7 +77,7 @@ def large_steps() -> None:
     rows = [["rig", "step", "asked by", "claimed", "overshoot %", "predicted", "settling s", "predicted"]]
     for name in ("water-tanks", "thermal-delay"):
         physics, _, large, _ = RIGS[name]
-        level = round(physics(physics.operating_point).output)
+        level = round(physics(physics.operating_point).output, 0)
         specs = [(size, {"step_from": level}, level + size) for size in (large, -large)]
         specs += [(size, {"range": (level - large, level + large)}, level) for size in (large, -large)]
         for size, spec, at in specs:
