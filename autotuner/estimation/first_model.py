@@ -66,8 +66,13 @@ class FirstModel:
         return replace(self.model, num=tuple(value * self.curve.gain(actuator) for value in self.model.num))
 
 
-def first_model(record: Record, earlier: FirstModel | None, *, moving: bool) -> FirstModel | None:
-    """None until the actuator's moves explain the sensor's. The trend of one that was `moving` may bend."""
+def first_model(
+    record: Record, earlier: FirstModel | None, *, moving: bool, early: float
+) -> FirstModel | None:
+    """None until the actuator's moves explain the sensor's. The trend of one that was `moving` may bend.
+
+    An inverse response shows within `early` seconds of the first move. Later, an oven that slows down passes for one.
+    """
     moved, start = float(np.ptp(record.actuator)), float(record.actuator[0])
     if len(record) < _LEAST_SAMPLES or not moved:
         return None
@@ -80,7 +85,8 @@ def first_model(record: Record, earlier: FirstModel | None, *, moving: bool) -> 
     units = np.array([1 / data.step, 1 / data.step, data.step, 1 / moved, data.step])
     starts += [np.array(earlier.place) / units] if earlier else []
     place = min(map(problem.polished, starts), key=problem.cost)
-    if problem.cost(place) > _LEFT_TO_DOUBT * problem.unexplained or (earlier and len(earlier.model.num) > 1):
+    doubted = age < early and problem.cost(place) > _LEFT_TO_DOUBT * problem.unexplained
+    if doubted or (earlier and len(earlier.model.num) > 1):
         problem, place = _with_any_inverse_response(problem, [place, *starts[-1:]])
     num = problem.numerator(place) / data.step ** np.arange(3 - len(problem.numerator(place)), 3)
     left, turned = (

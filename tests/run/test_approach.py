@@ -304,3 +304,7 @@ def test_a_resonance_is_not_pumped_on_the_way(case):
     short = amend(rig.rig, tuning={"max_time": 5 * rig.rig.spec.settling_time})
     row = field.tuned(replace(rig, rig=short))
     assert (row.past_a_limit, row.outcome.unusable) == (False, False)
+
+
+def test_an_oven_that_slows_down_is_not_taken_for_an_inverse_response():
+    assert field.tuned(field_cases.ranged(14, 17)).outcome.met

@@ -19,6 +19,7 @@ _FLAT_OUT = 0.1  # of the actuator's span, from its limit
 # Times the plant's own settling time: the end of a move takes longer, since it has no overshoot, but the PID for it
 # still crosses over near where the plant allows.
 _LEISURELY = (1.5, 3.0)
+_EARLY = 150  # samples: a usual settling time, where the spec has none
 _VISIBLE = 0.005  # of the sensor's room: a noiseless sensor's first stir tells only the delay
 
 
@@ -30,7 +31,11 @@ def next_leg(record: Record, to: Destination, last: Leg | None, *, strayed: bool
     if last and (short := _out_of_reach(record, to, last)):
         return short
     known = (
-        first_model(record, last.known, moving=to.moving) if last and np.ptp(record.sensor) > clear else None
+        first_model(
+            record, last.known, moving=to.moving, early=to.settling_time or _EARLY * record.sample_time
+        )
+        if last and np.ptp(record.sensor) > clear
+        else None
     )
     if last is None or known is None:
         return next_stair(record, to, last, clear, strayed=strayed)
