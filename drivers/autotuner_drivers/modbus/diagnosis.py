@@ -31,7 +31,7 @@ async def diagnose(settings: ModbusSettings, symptoms: Symptoms) -> list[str]:
             registers = settings.readable
             if key := symptoms.implausible:
                 expected = symptoms.expected[key]
-                key = "readback" if key == "actuator" and settings.readback else key
+                key = settings.shows_output if key == "actuator" else key
                 suggested = await corrections(
                     device, key, registers[key], expected, written=key in settings.written
                 )

@@ -5,59 +5,29 @@ from typing import Self
 
 from pydantic import model_validator
 
-from autotuner.core.control.forms import KEYS, GainFormat
 from autotuner.core.device.gain_store import GainStore, Words
 from autotuner_drivers.modbus.device import Device
 from autotuner_drivers.modbus.register import Register
+from autotuner_drivers.plc.settings import GainPlaces
 
 
-class Gains(GainFormat):
+class Gains(GainPlaces[Register]):
     """The registers of the device's own PID: those of its form, the last of which a PI lacks."""
 
-    kp: Register | None = None
-    pb: Register | None = None
-    """The proportional band."""
-    ti: Register | None = None
-    td: Register | None = None
-    ki: Register | None = None
-    kd: Register | None = None
-    b: Register | None = None
-    """The set-point weight."""
-    reverse: Register | None = None
-    """For sign = "flag": 1 for a plant whose sensor falls as the actuator rises."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _as_its_registers_tell(cls, keys: object) -> object:
-        if not isinstance(keys, Mapping):
-            return keys
-        told = (("ki", "form", "parallel"), ("pb", "form", "band"), ("reverse", "sign", "flag"))
-        return {key: value for register, key, value in told if keys.get(register)} | dict(keys)
+    noun = "register"
 
     @model_validator(mode="after")
-    def _of_its_form(self) -> Self:
-        first, second, third = KEYS[self.form]
-        keys = self.registers.keys()
-        if not {first, second} <= keys <= {first, second, third, "b", "reverse"}:
-            raise ValueError(
-                f"the {self.form} form has the registers {first}, {second} and optionally {third}"
-            )
-        if (self.sign == "flag") != ("reverse" in keys):
-            raise ValueError('sign = "flag" and a reverse register go together')
-        for key, register in self.registers.items():
+    def _writable(self) -> Self:
+        for key, register in self.places.items():
             if not register.writable:
                 raise ValueError(f"{key}: the {register.table} table cannot be written")
         return self
 
-    @property
-    def registers(self) -> dict[str, Register]:
-        return {key: value for key, value in self if isinstance(value, Register)}
-
 
 class ModbusGains(GainStore):
     def __init__(self, gains: Gains, device: Device) -> None:
-        self._registers, self._device = gains.registers, device
-        self.format, self.keys = gains, frozenset(gains.registers)
+        self._registers, self._device = gains.places, device
+        self.format, self.keys = gains, frozenset(gains.places)
         self.layout = ", ".join(f"{key} at {register}" for key, register in self._registers.items())
 
     async def read(self) -> Words:

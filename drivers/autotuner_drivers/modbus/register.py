@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from autotuner.core.section import Number, Section
+from autotuner_drivers.plc.settings import Place
 
 Table = Literal["coil", "discrete", "input", "holding"]
 Type = Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
@@ -20,7 +20,7 @@ ADDRESSES = 1 << 16
 _FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f", "float64": ">d"}
 
 
-class Register(Section):
+class Register(Place):
     """One number on the device: value = raw·scale + offset."""
 
     default_type: ClassVar[Type | None] = None
@@ -32,8 +32,6 @@ class Register(Section):
     """Needed in the holding and input tables."""
     bit: Annotated[int, Field(strict=True, ge=0, le=15)] | None = None
     """One bit of a 16-bit register; 0 is the lowest."""
-    scale: Number = 1.0
-    offset: Number = 0.0
     word_order: Order = "big"
     """Big has the most significant word at the lowest address."""
     byte_order: Order = "big"
@@ -51,8 +49,6 @@ class Register(Section):
                 raise ValueError(f"bit needs the type uint16, not {self.type}")
         elif not (self.type or self.default_type):
             raise ValueError(f"type is missing: choose from {', '.join(_FORMATS)}")
-        if self.scale == 0:
-            raise ValueError("scale must not be 0")
         if self.end > ADDRESSES:
             raise ValueError(f"a {self.type} at address {self.address} runs past the last address, 65535")
         return self
@@ -137,9 +133,7 @@ class Register(Section):
         return (-count // 2, count // 2 - 1) if self.type in ("int16", "int32") else (0, count - 1)
 
     def _scaled(self, raw: float) -> float:
-        value = raw * self.scale + self.offset
-        # Without the rounding, 35 counts of 0.01 are 0.35000000000000003, and a limit of 0.35 is crossed.
-        return value if self.is_float else float(f"{value:.15g}")
+        return self.scaled(raw, whole=not self.is_float)
 
     def _reordered(self, words: Sequence[int]) -> list[int]:
         """Between the device's order and big-endian, either way."""

@@ -6,54 +6,34 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from autotuner.core.device.driver import DriverSettings, Role
-from autotuner.core.section import Duration, DurationOrZero, Number
+from autotuner.core.section import DurationOrZero
 from autotuner_drivers.modbus.endpoint import Endpoint
 from autotuner_drivers.modbus.gains import Gains
 from autotuner_drivers.modbus.register import DeviceId, Order, Register
+from autotuner_drivers.plc.settings import HeartbeatPlace, ModePlace, PlcSettings, StatusPlace
 
 _ORDERS = ("word_order", "byte_order")
 
 
-class Mode(Register):
+class Mode(ModePlace, Register):
     """Says whether the device's controller has let go of the actuator."""
 
     default_type = "uint16"
-
-    manual_value: Number | None = None
-    """Needed for a register. For a bit it is 1, unless the bit means automatic: then give 0."""
-    auto_value: Number | None = None
-    """Needed for a register."""
 
     @model_validator(mode="after")
     def _stated(self) -> Self:
         if not self.is_bit and None in (self.manual_value, self.auto_value):
             raise ValueError("a mode in a register needs manual_value and auto_value")
-        if self.manual == self.auto:
-            raise ValueError("manual_value and auto_value must differ")
         for key, value in (("manual_value", self.manual), ("auto_value", self.auto)):
             if self.representable(value) != value:
                 raise ValueError(f"{key} ({value:g}) is no value that {self} can hold exactly")
         return self
 
-    @property
-    def manual(self) -> float:
-        if self.manual_value is not None:
-            return self.manual_value
-        return 1 - (self.auto_value or 0)
 
-    @property
-    def auto(self) -> float:
-        return 1 - self.manual if self.auto_value is None else self.auto_value
-
-
-class ModeStatus(Register):
+class ModeStatus(StatusPlace, Register):
     """Shows the mode, where `manual` only commands it. Any other value is the device's own control."""
 
     default_type = "uint16"
-
-    manual_value: Number | None = None
-    """Needed for a register. For a bit it is 1, unless the bit means automatic: then give 0."""
 
     @model_validator(mode="after")
     def _stated(self) -> Self:
@@ -63,34 +43,19 @@ class ModeStatus(Register):
             raise ValueError(f"manual_value ({self.manual:g}) is no value that {self} can hold exactly")
         return self
 
-    @property
-    def manual(self) -> float:
-        return 1 if self.manual_value is None else self.manual_value
 
-
-class Heartbeat(Register):
+class Heartbeat(HeartbeatPlace, Register):
     """Changes for as long as the tuner holds the device: a register counts, and a bit toggles."""
 
     default_type = "uint16"
 
-    interval: Duration = 0.2
-    """The device's watchdog should wait at least this plus the driver's timeout, with room to spare."""
 
-    @model_validator(mode="after")
-    def _unscaled(self) -> Self:
-        if self.scale != 1 or self.offset != 0:
-            raise ValueError("a heartbeat takes no scale or offset")
-        return self
-
-
-class ModbusSettings(DriverSettings):
+class ModbusSettings(PlcSettings[Register]):
     """A Modbus device and its register map."""
 
     url: str
     """tcp://host:502, rtu:///dev/ttyUSB0?baud=19200&parity=E, or rtu+tcp://host:4001; ascii in place of rtu."""
     device_id: DeviceId = 1
-    timeout: Duration = 0.5
-    """How long to wait for one reply."""
     pause: Annotated[DurationOrZero, Field(le=60)] = 0.0
     """The least quiet time on the bus before each request."""
     boot_time: Annotated[DurationOrZero, Field(le=60)] = 0.0
@@ -103,19 +68,10 @@ class ModbusSettings(DriverSettings):
     """For the registers that give none of their own."""
     max_gap: Annotated[int, Field(strict=True, ge=0, le=123)] = 8
     """The most unused addresses between two registers that are read in one request."""
-    sensor: Register | None = None
-    """Needed unless the sensor has a driver of its own."""
-    actuator: Register | None = None
-    """Needed unless this is the sensor's own driver."""
-    readback: Register | None = None
-    """The output in force, where `actuator` is only the value for manual mode."""
     manual: Mode | None = None
     manual_status: ModeStatus | None = None
     heartbeat: Heartbeat | None = None
-    setpoint: Register | None = None
     gains: Gains | None = None
-    signals: dict[str, Register] = Field(default_factory=dict)
-    """Further signals by name, for `[interlocks]`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -147,18 +103,12 @@ class ModbusSettings(DriverSettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        registers = self.written | self.sampled
         ids = {"device_id": self.device_id}
-        ids |= {f"{key}.device_id": each.device(self.device_id) for key, each in registers.items()}
+        ids |= {f"{key}.device_id": each.device(self.device_id) for key, each in self.places.items()}
         for key, device_id in ids.items():
             if device_id not in self.endpoint.device_ids:
                 raise ValueError(f"{key} must be 1 to 247 on a serial line, where 0 addresses every device")
-        if self.manual_status and not self.manual:
-            raise ValueError("manual_status needs manual, which commands the mode that it shows")
-        kept_apart = {
-            key: registers[key] for key in ("sensor", *self.written, "manual_status") if key in registers
-        }
-        for (key, register), (other_key, other) in combinations(kept_apart.items(), 2):
+        for (key, register), (other_key, other) in combinations(self.kept_apart.items(), 2):
             together = register.device(self.device_id) == other.device(self.device_id)
             if together and register.overlaps(other) and (key, other_key) != ("manual", "manual_status"):
                 raise ValueError(f"{key} ({register}) overlaps {other_key} ({other})")
@@ -173,41 +123,9 @@ class ModbusSettings(DriverSettings):
                 )
         return self
 
-    def missing_for(self, role: Role) -> str | None:
-        return None if getattr(self, role) else role
-
     @property
     def endpoint(self) -> Endpoint:
         return Endpoint.parse(self.url)
-
-    @property
-    def written(self) -> dict[str, Register]:
-        """The registers that the tuner may write, by their keys."""
-        keys = [(key, getattr(self, key)) for key in ("actuator", "manual", "heartbeat", "setpoint")]
-        keys += [(f"gains.{key}", value) for key, value in self.gains or ()]
-        return {key: value for key, value in keys if isinstance(value, Register)}
-
-    @property
-    def readable(self) -> dict[str, Register]:
-        """All registers but one that only commands the mode, which a device may refuse to read."""
-        registers = self.written | self.sampled
-        return {key: each for key, each in registers.items() if key != "manual" or not self.manual_status}
-
-    @property
-    def sampled(self) -> dict[str, Register]:
-        """The registers that make a reading, by their keys.
-
-        The sensor is first, to be nearest its time stamp. The mode is last, so that an actuator that the
-        device's controller has moved is never seen together with a stale "manual".
-        """
-        keys: dict[str, Register | None] = {
-            "sensor": self.sensor,
-            "readback" if self.readback else "actuator": self.readback or self.actuator,
-            "setpoint": self.setpoint,
-            **{f"signals.{name}": register for name, register in self.signals.items()},
-            "manual_status" if self.manual_status else "manual": self.manual_status or self.manual,
-        }
-        return {key: register for key, register in keys.items() if register}
 
 
 def _with_orders(value: object, orders: Mapping[str, str]) -> object:

@@ -27,4 +27,4 @@ def test_its_registers_follow_the_rigs_description(gains, changes, key, value):
         await plc.start(Pid(2, 100))
         return await plc.devices[1].read("holding", 10, 2)
 
-    assert rig.driver.gains.registers[key].decode(asyncio.run(shown())) == value
+    assert rig.driver.gains.places[key].decode(asyncio.run(shown())) == value
