@@ -59,7 +59,7 @@ def test_no_private_method_of_a_dependency_is_overridden():
     assert overridden == []
 
 
-@pytest.mark.parametrize("group", ["dependencies", "broker", "dev"])
+@pytest.mark.parametrize("group", ["dependencies", "broker", "opcua", "dev"])
 def test_each_dependency_is_pinned_within_its_range_and_no_registry_is_named(group):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     lines = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if not line.startswith("#")]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from autotuner.checkup.causes import causes_of, why_missed, why_zero
 from autotuner.checkup.leftovers import Leftover, leftovers
 from autotuner.checkup.survey import LinkFigures, SensorFigures, Survey
-from autotuner.core.device.diagnosis import Diagnosable, Expected, Symptoms
+from autotuner.core.device.diagnosis import Diagnosable, Expected, Symptoms, TellsAccess
 from autotuner.core.device.driver import Driver, Reading
 from autotuner.core.device.split import SplitDriver
 from autotuner.core.errors import AutotunerError, DeviceError
@@ -71,7 +71,7 @@ async def _examine_state(checkup: Checkup, rig: Rig, driver: Driver) -> None:
 
 async def _examine_device(rig: Rig, driver: Driver, duration: float) -> Checkup:
     checkup, survey, expected = Checkup(rig.name), Survey(), _expected(rig)
-    failure = await _read(driver, survey, duration, rig.controller.sample_time)
+    failure = await _read(rig, driver, checkup, survey, duration)
     if failure:
         causes = await causes_of(driver, Symptoms(failure, expected))
         checkup.problems.append(Problem(failure.code, failure.message, causes))
@@ -112,18 +112,31 @@ async def _examine_device(rig: Rig, driver: Driver, duration: float) -> Checkup:
     return checkup
 
 
-async def _read(driver: Driver, survey: Survey, duration: float, sample_time: float) -> DeviceError | None:
+async def _read(
+    rig: Rig, driver: Driver, checkup: Checkup, survey: Survey, duration: float
+) -> DeviceError | None:
     try:
         await driver.open()
         outputs = driver.outputs if isinstance(driver, SplitDriver) else driver
         if isinstance(outputs, Diagnosable):
             await outputs.read_all()
-        await survey.take(driver, duration, sample_time)
+        if isinstance(outputs, TellsAccess):
+            checkup.warnings += _access(rig, outputs)
+        await survey.take(driver, duration, rig.controller.sample_time)
     except DeviceError as error:
         return error
     finally:
         await driver.close()
     return None
+
+
+def _access(rig: Rig, driver: TellsAccess) -> Iterator[str]:
+    """Raises for what this rig's experiment must write, and tells of the rest."""
+    needed = ("setpoint",) if rig.tuning.experiment == "closed-loop" else ("actuator", "manual", "heartbeat")
+    for key, refusal in driver.read_only().items():
+        if key in needed:
+            raise DeviceError("device_refused", refusal)
+        yield refusal
 
 
 def _expected(rig: Rig) -> dict[str, Expected]:

@@ -9,7 +9,9 @@ import tomlkit
 
 from autotuner.core.rigfile.loading import shipped_dir
 
-Template = Literal["modbus-tcp", "modbus-rtu", "serial", "serial-stream", "scpi", "tclab", "firmata", "sim"]
+Template = Literal[
+    "modbus-tcp", "modbus-rtu", "opcua", "serial", "serial-stream", "scpi", "tclab", "firmata", "sim"
+]
 
 
 @dataclass(frozen=True)

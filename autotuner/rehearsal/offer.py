@@ -1,27 +1,30 @@
 """Offering a simulated plant as a device, and the rig that reaches it."""
 
-import asyncio
-import ipaddress
 import os
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from autotuner.core.control.pid import Pid
-from autotuner.core.control.targets import TARGETS
+from autotuner.core.device.address import is_loopback
 from autotuner.core.device.driver import Driver, DriverSettings, Reading
 from autotuner.core.device.plugins import create_driver
 from autotuner.core.errors import UsageError
 from autotuner.core.rigfile.rig import Rig
+from autotuner.rehearsal.over_opcua import opcua_plc
 from autotuner.rehearsal.plants import holding_gains
+from autotuner.rehearsal.stand_in import LOOPBACK, StandIn, Tell, Where, gain_format, scanning
 from autotuner_drivers.modbus.endpoint import Endpoint
 from autotuner_drivers.modbus.server import serve
 from autotuner_drivers.modbus.settings import ModbusSettings
 from autotuner_drivers.modbus.soft_plc import SoftPlc
+from autotuner_drivers.opcua.address import Address
+from autotuner_drivers.opcua.settings import OpcUaSettings
 from autotuner_drivers.serial_daq.device import serve_serial
 from autotuner_drivers.serial_daq.settings import SerialSettings
+
+__all__ = ["Offer", "Where", "offer"]
 
 _SCHEMES = {
     "modbus-tcp": "tcp",
@@ -33,17 +36,6 @@ _SCHEMES = {
 _SERIAL_KINDS = ("serial", "tclab", "firmata")
 # Of the sketch's reading, so that its spare input is not taken for that of a sketch under [driver].
 _SENSOR_ALONE = {"read": [{"send": "R {tag}", "reply": "R {tag} {sensor} {_} {_} {_}"}], "signals": {}}
-Tell = Callable[[str], None]
-
-
-@dataclass(frozen=True)
-class Where:
-    """None is as in the rig file, if that is safe, or else whatever is free on this machine."""
-
-    protocol: str | None = None
-    host: str | None = None
-    port: int | None = None
-    link: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -53,20 +45,11 @@ class Offer:
     address: str
 
 
-@dataclass(frozen=True)
-class _StandIn:
-    rig: Rig
-    """As given, but for what the stand-in needs outside its driver's section."""
-    section: dict[str, Any]
-    """The driver's keys that reach it."""
-    address: str
-
-
 @asynccontextmanager
 async def offer(rig: Rig, simulated: Rig, where: Where, tell: Tell) -> AsyncIterator[Offer]:
     """Serves the plant of `simulated` in real time, with the limits and any register map of `rig`."""
     protocol = where.protocol or _own_protocol(rig)
-    on_a_terminal = protocol == "serial" or Endpoint(_SCHEMES[protocol]).is_port
+    on_a_terminal = protocol == "serial" or (protocol in _SCHEMES and Endpoint(_SCHEMES[protocol]).is_port)
     if on_a_terminal and (where.host is not None or where.port is not None):
         raise UsageError("bad_call", f"--host and --port are not for {protocol}: use --link")
     if where.link and not on_a_terminal:
@@ -74,9 +57,11 @@ async def offer(rig: Rig, simulated: Rig, where: Where, tell: Tell) -> AsyncIter
     plant = create_driver(simulated.driver.model_copy(update={"realtime": True}))
     await plant.open()
     try:
-        serving: AbstractAsyncContextManager[_StandIn]
+        serving: AbstractAsyncContextManager[StandIn]
         if protocol == "serial":
             serving = _serial(rig, plant, where)
+        elif protocol == "opcua":
+            serving = _opcua(rig, simulated, plant, where, tell)
         else:
             serving = _modbus(rig, simulated, plant, _endpoint(rig.driver, _SCHEMES[protocol], where), tell)
         async with serving as device, _sensor(rig, plant, device, tell) as sensor:
@@ -89,6 +74,8 @@ async def offer(rig: Rig, simulated: Rig, where: Where, tell: Tell) -> AsyncIter
 def _own_protocol(rig: Rig) -> str:
     if isinstance(rig.driver, ModbusSettings):
         return next(name for name, scheme in _SCHEMES.items() if scheme == rig.driver.endpoint.scheme)
+    if isinstance(rig.driver, OpcUaSettings):
+        return "opcua"
     return "serial" if rig.driver.kind in _SERIAL_KINDS else "modbus-tcp"
 
 
@@ -97,16 +84,9 @@ def _endpoint(settings: DriverSettings, scheme: str, where: Where) -> Endpoint:
     if Endpoint(scheme).is_port:
         link = where.link.absolute() if where.link else _linkable(own.path)
         return Endpoint(scheme, path=str(link or ""), baud=own.baud, stop_bits=own.stop_bits)
-    if not _is_loopback(own.host):
-        own = Endpoint(scheme, "127.0.0.1")
+    if not is_loopback(own.host):
+        own = Endpoint(scheme, LOOPBACK)
     return Endpoint(scheme, where.host or own.host, own.port if where.port is None else where.port)
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _linkable(port: str) -> Path | None:
@@ -122,54 +102,62 @@ def _linkable(port: str) -> Path | None:
 @asynccontextmanager
 async def _modbus(
     rig: Rig, simulated: Rig, plant: Driver, endpoint: Endpoint, tell: Tell
-) -> AsyncIterator[_StandIn]:
+) -> AsyncIterator[StandIn]:
     settings = rig.driver if isinstance(rig.driver, ModbusSettings) else _plain_map(rig)
     if settings.device_id not in endpoint.device_ids:
         settings = settings.model_copy(update={"device_id": 1})
     plc = SoftPlc(rig, settings, plant, tell)
     await plc.start(await holding_gains(simulated))
-    async with serve(plc.devices, endpoint) as reached:
-        scanning = asyncio.create_task(plc.run(), name="plc scan")
-        try:
-            yield _on_a_bus(rig, settings, reached)
-        finally:
-            scanning.cancel()
-            await asyncio.wait([scanning])
-            if not scanning.cancelled():
-                scanning.result()
-
-
-def _on_a_bus(rig: Rig, settings: ModbusSettings, reached: Endpoint) -> _StandIn:
-    moved = {} if reached == settings.endpoint else {"url": str(reached)}
-    section = settings.model_dump(exclude_unset=True) | moved
-    return _StandIn(rig, section, f"{reached}, device {settings.device_id}")
+    async with serve(plc.devices, endpoint) as reached, scanning(plc):
+        yield _on_a_bus(rig, settings, reached)
 
 
 @asynccontextmanager
-async def _sensor(rig: Rig, plant: Driver, device: _StandIn, tell: Tell) -> AsyncIterator[_StandIn | None]:
+async def _opcua(rig: Rig, simulated: Rig, plant: Driver, where: Where, tell: Tell) -> AsyncIterator[StandIn]:
+    pid = await holding_gains(simulated)
+    async with opcua_plc(rig, rig.driver, plant, pid, where, tell) as (plc, device), scanning(plc):
+        yield device
+
+
+def _on_a_bus(rig: Rig, settings: ModbusSettings, reached: Endpoint) -> StandIn:
+    moved = {} if reached == settings.endpoint else {"url": str(reached)}
+    section = settings.model_dump(exclude_unset=True) | moved
+    return StandIn(rig, section, f"{reached}, device {settings.device_id}")
+
+
+@asynccontextmanager
+async def _sensor(rig: Rig, plant: Driver, device: StandIn, tell: Tell) -> AsyncIterator[StandIn | None]:
     """A second device on the same plant, so that no rehearsal reads the real sensor."""
     own = rig.sensor.driver
     if own is None:
         yield None
     elif isinstance(own, ModbusSettings):
         endpoint = _endpoint(own, own.endpoint.scheme, Where())
-        if "url" in device.section and Endpoint.parse(device.section["url"]).place == endpoint.place:
+        if _place(device) == endpoint.place:
             endpoint = replace(endpoint, port=0, path="")
         plc = SoftPlc(rig, own, plant, tell)
         await plc.start(Pid(0, 0))
         async with serve(plc.devices, endpoint) as reached:
             yield _on_a_bus(rig, own, reached)
+    elif isinstance(own, OpcUaSettings):
+        where = Where(port=0 if _place(device) == own.address.place else None)
+        async with opcua_plc(rig, own, plant, Pid(0, 0), where, tell) as (_, stand_in):
+            yield stand_in
     else:
         async with serve_serial(plant, safe=rig.actuator.safe) as sketch:
-            yield _StandIn(rig, sketch.driver_section | _SENSOR_ALONE, sketch.port)
+            yield StandIn(rig, sketch.driver_section | _SENSOR_ALONE, sketch.port)
+
+
+def _place(device: StandIn) -> str | None:
+    if url := device.section.get("url"):
+        return (Address if device.section["kind"] == "opcua" else Endpoint).parse(url).place
+    return None
 
 
 def _plain_map(rig: Rig) -> ModbusSettings:
     def real(address: int, table: str = "holding") -> dict[str, object]:
         return {"table": table, "address": address, "type": "float32"}
 
-    in_percent = TARGETS[rig.controller.target or "ideal"].format.get("units") == "percent"
-    span = {"sensor_span": rig.sensor.span} if in_percent else {}
     return ModbusSettings.model_validate(
         {
             "kind": "modbus",
@@ -180,18 +168,18 @@ def _plain_map(rig: Rig) -> ModbusSettings:
             "manual": {"table": "coil", "address": 0},
             "heartbeat": {"table": "holding", "address": 2, "type": "uint16"},
             "setpoint": real(4),
-            "gains": {"form": "ideal", "kp": real(10), "ti": real(12), "td": real(14)} | span,
+            "gains": gain_format(rig) | {"kp": real(10), "ti": real(12), "td": real(14)},
         }
     )
 
 
 @asynccontextmanager
-async def _serial(rig: Rig, plant: Driver, where: Where) -> AsyncIterator[_StandIn]:
+async def _serial(rig: Rig, plant: Driver, where: Where) -> AsyncIterator[StandIn]:
     own, safe = rig.driver, rig.actuator.safe
     if isinstance(own, SerialSettings) and own.protocol == "sketch":
         link = where.link or _linkable(own.port)
         async with serve_serial(_Raw(own, plant), safe=own.actuator.raw(safe), link=link) as device:
-            yield _StandIn(rig, own.model_dump(exclude_unset=True) | {"port": device.port}, device.port)
+            yield StandIn(rig, own.model_dump(exclude_unset=True) | {"port": device.port}, device.port)
         return
     # Its watchdog leaves the actuator safe after every run, which is no point to start the next one from.
     actuator, found = rig.actuator, (await plant.read()).actuator
@@ -199,7 +187,7 @@ async def _serial(rig: Rig, plant: Driver, where: Where) -> AsyncIterator[_Stand
     if where_found and found is not None and actuator.room(found) >= actuator.usual_move:
         rig = rig.model_copy(update={"actuator": actuator.model_copy(update={"operating_point": found})})
     async with serve_serial(plant, safe=safe, link=where.link) as device:
-        yield _StandIn(rig, device.driver_section, device.port)
+        yield StandIn(rig, device.driver_section, device.port)
 
 
 class _Raw(Driver):
@@ -229,7 +217,7 @@ class _Raw(Driver):
         return self.settings.actuator.raw(self._plant.representable(self.settings.actuator.value(value)))
 
 
-def _reaching(device: _StandIn, sensor: _StandIn | None) -> Rig:
+def _reaching(device: StandIn, sensor: StandIn | None) -> Rig:
     """Without the interlocks on signals that no stand-in has."""
     sections = device.rig.model_dump(exclude_unset=True) | {"driver": device.section}
     signals = set(device.section.get("signals", ()))

@@ -53,7 +53,7 @@ def init(
     form, ports = RigForm(template, name or path.stem), serial_ports()
     for flag in given.keys() - {question.name for question in form.questions}:
         raise UsageError("bad_call", f"--{flag.replace('_', '-')} is not for the {template} driver")
-    if template not in ("modbus-tcp", "sim"):
+    if template not in ("modbus-tcp", "opcua", "sim"):
         output.note(
             f"Serial ports:\n{output.table([(f'  {port}', what) for port, what in ports])}"
             if ports
@@ -76,6 +76,8 @@ def init(
 
 
 def _template(driver: Literal[Template, "modbus"] | None, given: dict[str, str]) -> Template:
+    if driver is None and given.get("url", "").startswith("opc."):
+        return "opcua"
     if driver is None or driver == "modbus":
         return "modbus-rtu" if given.get("url", "").startswith("rtu") else "modbus-tcp"
     return driver

@@ -29,6 +29,7 @@ class Protocol(StrEnum):
     RTU_OVER_TCP = "modbus-rtu-tcp"
     ASCII = "modbus-ascii"
     ASCII_OVER_TCP = "modbus-ascii-tcp"
+    OPCUA = "opcua"
     SERIAL = "serial"
 
 
@@ -63,7 +64,7 @@ def simulate(
     ] = None,
     as_json: output.JsonFlag = False,
 ) -> None:
-    """Offer a simulated plant as a Modbus or serial device, to rehearse on. Runs until Ctrl-C.
+    """Offer a simulated plant as a Modbus, OPC UA or serial device, to rehearse on. Runs until Ctrl-C.
 
     Given a rig file for real hardware, it stands in for that device, with a plant made up to suit the file.
     """

@@ -33,6 +33,13 @@ def aliases(place: str) -> list[str]:
     return sorted({f"tcp://{_plain(host)}:{parts.port}" for host in hosts})
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 def _plain(host: str) -> str:
     try:
         address = ipaddress.ip_address(host)

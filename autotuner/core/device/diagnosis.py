@@ -48,6 +48,14 @@ class Symptoms:
 
 
 @runtime_checkable
+class TellsAccess(Protocol):
+    """A driver whose device says, without a write, what may be written."""
+
+    def read_only(self) -> Mapping[str, str]:
+        """Of the keys that a run may write, those that the open device will refuse, each with a sentence."""
+
+
+@runtime_checkable
 class Diagnosable(Protocol):
     """A driver that can look for causes itself."""
 

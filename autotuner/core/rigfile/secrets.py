@@ -12,7 +12,7 @@ from urllib.parse import quote, unquote
 from pydantic import BaseModel, Secret, SecretBytes, SecretStr
 
 HIDDEN = "(hidden)"
-_OUR_KINDS = ("sim", "modbus", "serial", "tclab", "firmata")
+_OUR_KINDS = ("sim", "modbus", "opcua", "serial", "tclab", "firmata")
 _UNLOCKING = "setup"  # commands for a serial instrument, which may hold its access code
 _HARMLESS = re.compile(r"kind|host|port|address|url|baud|parity|timeout|channel|device_id|scale|offset")
 _SECRET_NAME = re.compile(

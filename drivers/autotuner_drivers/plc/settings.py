@@ -140,7 +140,7 @@ class PlcSettings(DriverSettings, Generic[P]):
     heartbeat: HeartbeatPlace | None = None
     setpoint: P | None = None
     gains: GainPlaces[P] | None = None
-    signals: dict[str, P] = Field(default_factory=dict)
+    signals: Mapping[str, P] = Field(default_factory=dict)
     """Further signals by name, for `[interlocks]`."""
 
     @model_validator(mode="after")

@@ -1,0 +1,172 @@
+"""A rig's nodes on a server: reading and writing them, over as many sessions as it takes."""
+
+import asyncio
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+
+from asyncua import ua
+
+from autotuner.core.device.address import aliases
+from autotuner.core.errors import DeviceError, LinkError
+from autotuner_drivers.opcua.address_space import AddressSpace, Variable, WrongNode, bad_status, raw_of
+from autotuner_drivers.opcua.freshness import Value
+from autotuner_drivers.opcua.security import Credentials
+from autotuner_drivers.opcua.session import Session, status_text
+from autotuner_drivers.opcua.settings import OpcUaSettings
+
+_MOVED = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadTypeMismatch")  # as after a download to the PLC
+_REFUSALS = (  # after any other status the write may still have acted
+    *_MOVED,
+    "BadNotWritable",
+    "BadUserAccessDenied",
+    "BadSecurityModeInsufficient",
+    "BadWriteNotSupported",
+    "BadOutOfRange",
+    "BadInvalidArgument",
+    "BadInvalidState",
+    "BadLocked",
+)
+
+
+class Link:
+    """Nodes are passed by their keys in the rig file, which the errors then name.
+
+    Connecting again goes on in a task, and no call waits longer for it than for a reply. A node that is wrong
+    fails only the calls that need it, so that the plant can be handed back without its sensor.
+    """
+
+    def __init__(self, settings: OpcUaSettings) -> None:
+        self._settings, self._nodes, self._address = settings, settings.places, settings.address
+        self._credentials: Credentials | None = None
+        self._preparing: asyncio.Task[DeviceError | None] | None = None
+        self._first_seen: dict[int, str] = {}
+        self._found: dict[str, Variable | WrongNode] = {}
+        """Empty until they have been looked for in this session."""
+        self.session = Session(settings)
+        self.variables: dict[str, Variable] = {}
+        """As last found, in any session."""
+        self.places: list[str] = []
+        """What the server's address really is."""
+
+    async def open(self) -> None:
+        self._preparing = asyncio.create_task(self._prepare(), name=f"connecting to {self._address}")
+        if error := await asyncio.shield(self._preparing):
+            raise type(error)(error.code, f"{self._address}: {error}") from error
+
+    async def close(self) -> None:
+        preparing, self._preparing = self._preparing, None
+        try:
+            while preparing and preparing.cancel():
+                await asyncio.wait([preparing], timeout=self._settings.timeout)
+        finally:
+            await self.session.close()
+
+    def look(self) -> AddressSpace:
+        return AddressSpace(self.session, self._settings.connect_timeout, self._first_seen)
+
+    def fault(self, key: str) -> DeviceError | None:
+        """Why the key's node was not found. One that was there before may be back once the PLC has started."""
+        if not isinstance(found := self._found.get(key), WrongNode):
+            return None
+        message = f"{self.name(key)}: {found}"
+        return LinkError("link_lost", message) if key in self.variables else WrongNode(message)
+
+    def name(self, key: str) -> str:
+        return f"{self._address}: {key} ({self._nodes[key]})"
+
+    async def find(self, keys: Collection[str]) -> dict[str, Variable]:
+        await self._ready(keys)
+        for key in keys:
+            if fault := self.fault(key):
+                raise fault
+        return {key: self.variables[key] for key in keys}
+
+    async def read(self, keys: Collection[str]) -> dict[str, Value]:
+        """Of those that have no `fault`."""
+        await self._ready(keys)
+        if not (found := [key for key in keys if not self.fault(key)]):
+            return {}
+        wanted = [(self.variables[key].id, ua.AttributeIds.Value) for key in found]
+        with self._doing(f"reading {', '.join(found)}"):
+            replies = await self.session.read(wanted, self._settings.timeout)
+        return {key: self._value(reply) for key, reply in zip(found, replies, strict=True)}
+
+    async def write(self, variables: Mapping[str, Variable], raws: Mapping[str, float]) -> None:
+        """`variables` are fresh from `find`."""
+        values = [
+            (each.id, ua.Variant(raws[key], ua.VariantType(each.kind.id))) for key, each in variables.items()
+        ]
+        with self._doing(f"writing {', '.join(variables)}"):
+            statuses = await self.session.write(values, self._settings.timeout)
+        for key, status in zip(variables, statuses, strict=True):
+            if not status.is_good():
+                self._notice(text := status_text(status.value))
+                message = f"{self.name(key)}: writing {raws[key]:g}: the server answered {text}"
+                if text.startswith(_REFUSALS):
+                    raise DeviceError("device_refused", message)
+                raise LinkError("link_lost", message)
+
+    def _value(self, reply: ua.DataValue) -> Value:
+        raw = raw_of(reply)
+        if status := bad_status(reply):
+            self._notice(status)
+            return Value(objection=f"has the status {status}")
+        if not isinstance(raw, int | float):
+            return Value(objection="holds no number")
+        return Value(raw, reply.SourceTimestamp, reply.ServerTimestamp)
+
+    def _notice(self, status: str) -> None:
+        if status.startswith(_MOVED):
+            self._found = {key: each for key, each in self._found.items() if isinstance(each, WrongNode)}
+
+    async def _ready(self, keys: Collection[str]) -> None:
+        """Returns once each has been found, or has a `fault`."""
+        if self.session.is_open and all(isinstance(self._found.get(key), Variable) for key in keys):
+            return
+        if not self._preparing or self._preparing.done():
+            self._preparing = asyncio.create_task(self._prepare(), name=f"connecting to {self._address}")
+        done, _ = await asyncio.wait([self._preparing], timeout=self._settings.timeout)
+        if not (self.session.is_open and all(key in self._found for key in keys)):
+            cause = self._preparing.result() if done else None
+            raise LinkError("link_lost", f"{self._address}: {cause or 'no reply yet to connecting again'}")
+
+    async def _prepare(self) -> DeviceError | None:
+        try:
+            if not self.session.is_open:
+                await self._connect()
+            self._found = await self._looked_up()
+        except DeviceError as error:
+            return error
+        self.variables |= {key: each for key, each in self._found.items() if isinstance(each, Variable)}
+        return None
+
+    async def _connect(self) -> None:
+        self._found = {}
+        await self.session.close()
+        self._credentials = self._credentials or await asyncio.to_thread(Credentials.of, self._settings)
+        self.session = Session(self._settings)
+        await self.session.open(self._credentials)
+        self.places = await asyncio.to_thread(aliases, replace(self._address, host=self.session.peer).place)
+
+    async def _looked_up(self) -> dict[str, Variable | WrongNode]:
+        space, found = self.look(), dict(self._found)
+        for key, node in self._nodes.items():
+            try:
+                if not isinstance(found.get(key), Variable):
+                    found[key] = await space.find(node)
+            except WrongNode as error:
+                found[key] = error
+        names = {key: each.name for key, each in found.items() if isinstance(each, Variable)}
+        while clash := self._settings.clash(names):
+            for key, other in (clash, clash[::-1]):
+                found[key] = WrongNode(f"it is the same node as {other}")
+                del names[key]
+        return found
+
+    @contextmanager
+    def _doing(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except LinkError as error:
+            raise LinkError(error.code, f"{self._address}: {what}: {error}") from error

@@ -1,0 +1,157 @@
+// A heater behind a PLC's loop, on node-opcua. See opcua_plc.py, which sends one command a line.
+
+const path = require("path");
+const readline = require("readline");
+const ua = require("node-opcua");
+
+const options = JSON.parse(process.argv[2]);
+const SCAN = 0.01; // seconds
+const say = (answer) => process.stdout.write(`answer ${JSON.stringify(answer)}\n`);
+
+// By name: the data type, the type on the wire, the first value, and whether a client may write it.
+const VARIABLES = {
+  Temperature: ["Double", "Double", 50, false],
+  Power: ["Double", "Double", 40, true],
+  Manual: ["Boolean", "Boolean", false, true],
+  Heartbeat: ["UInt16", "UInt16", 0, true],
+  Setpoint: ["Float", "Float", 50, true],
+  Kp: ["Float", "Float", 0.7, true],
+  Ti: ["Duration", "Double", 1.1, true],
+  Td: ["Int16", "Int16", 0, true],
+  Door: ["Boolean", "Boolean", true, false],
+  Output: ["Float", "Float", 33, false],
+  Word: ["Int16", "Int16", -32764, false],
+  Mode: ["LoopMode", "Int32", 3, true],
+  Number: ["Number", "Float", 0, true],
+  Text: ["String", "String", "hot", true],
+  ...Object.fromEntries(
+    ["Boolean", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64", "Float", "Double"].map(
+      (type) => [type, [type, type, type === "Boolean" ? false : 0, true]],
+    ),
+  ),
+};
+
+let state, plant;
+
+function reset() {
+  const values = Object.fromEntries(Object.entries(VARIABLES).map(([name, each]) => [name, each[2]]));
+  // `stamps` are "renewed" at each reading, or stand as the time of the last "change".
+  state = { values, statuses: {}, refusals: {}, writes: [], stamps: "renewed", running: false, trusting: true };
+  plant = { lags: [0, 0], past: [], integral: values.Power, time: performance.now() };
+}
+
+function scan() {
+  const values = state.values;
+  for (; plant.time + 1000 * SCAN <= performance.now(); plant.time += 1000 * SCAN) {
+    if (!state.running) continue;
+    const error = values.Setpoint - values.Temperature;
+    if (values.Manual) plant.integral = values.Power - values.Kp * error;
+    else {
+      plant.integral += (values.Kp * error * SCAN) / values.Ti;
+      values.Power = Math.min(100, Math.max(0, plant.integral + values.Kp * error));
+    }
+    plant.past.push(values.Power - VARIABLES.Power[2]);
+    let input = plant.past.length > options.delay / SCAN ? options.gain * plant.past.shift() : 0;
+    options.lags.forEach((lag, at) => (input = plant.lags[at] -= (input - plant.lags[at]) * Math.expm1(-SCAN / lag)));
+    values.Temperature = VARIABLES.Temperature[2] + input;
+  }
+}
+
+function addVariable(namespace, parent, name, enumeration) {
+  const [type, wire, , writable] = VARIABLES[name];
+  const access = writable ? "CurrentRead | CurrentWrite" : "CurrentRead";
+  const wide = wire.endsWith("Int64"); // as two words, the high one first
+  let last, changed;
+  namespace.addVariable({
+    componentOf: parent,
+    browseName: name,
+    nodeId: `s="Oven"."${name}"`,
+    dataType: type === "LoopMode" ? enumeration : type,
+    accessLevel: access,
+    userAccessLevel: access,
+    minimumSamplingInterval: 1,
+    value: {
+      timestamped_get() {
+        scan();
+        const value = state.values[name];
+        if (state.stamps === "renewed" || value !== last) changed = new Date(Date.now() - options.behind);
+        last = value;
+        return new ua.DataValue({
+          value: {
+            dataType: wire,
+            arrayType: ua.VariantArrayType.Scalar,
+            value: wide ? [Math.floor(value / 2 ** 32) >>> 0, value >>> 0] : value,
+          },
+          statusCode: ua.StatusCodes[state.statuses[name] ?? "Good"],
+          sourceTimestamp: changed,
+          serverTimestamp: changed,
+        });
+      },
+      async timestamped_set({ value: { dataType, value } }) {
+        if (state.refusals[name]) return ua.StatusCodes[state.refusals[name]];
+        if (ua.DataType[dataType] !== wire) return ua.StatusCodes.BadTypeMismatch;
+        scan();
+        state.values[name] = wide ? (value[0] | 0) * 2 ** 32 + value[1] : value;
+        state.writes.push([name, state.values[name]]);
+        return ua.StatusCodes.Good;
+      },
+    },
+  });
+}
+
+async function main() {
+  reset();
+  const certificates = new ua.OPCUACertificateManager({ rootFolder: path.join(options.folder, "server") });
+  const check = certificates.checkCertificate.bind(certificates);
+  certificates.checkCertificate = async (certificate) => {
+    certificates.automaticallyAcceptUnknownCertificate = state.trusting;
+    return check(certificate);
+  };
+  const server = new ua.OPCUAServer({
+    port: options.port,
+    host: "127.0.0.1",
+    hostname: "127.0.0.1",
+    serverCertificateManager: certificates,
+    userCertificateManager: new ua.OPCUACertificateManager({ rootFolder: path.join(options.folder, "users") }),
+    securityPolicies: ["None", ...options.policies].map((name) => ua.SecurityPolicy[name]),
+    userManager: { isValidUser: (user, password) => user === options.user && password === options.password },
+    maxConnectionsPerEndpoint: 100,
+    serverCapabilities: { maxSessions: 100 },
+  });
+  await server.initialize();
+  const space = server.engine.addressSpace;
+  const [namespace, other] = ["urn:test:plc", "urn:test:other"].map((_, at, uris) =>
+    space.registerNamespace(uris[options.swapped ? 1 - at : at]),
+  ).sort((one) => (one.namespaceUri === "urn:test:plc" ? -1 : 1));
+  const modes = { Off: 0, Manual: 1, Automatic: 2, Cascade: 3 };
+  const enumeration = namespace.addEnumerationType({
+    browseName: "LoopMode",
+    enumeration: Object.entries(modes).map(([displayName, value]) => ({ displayName, value })),
+  });
+  const line = namespace.addFolder(space.rootFolder.objects, { browseName: "Line 1/2" });
+  const oven = namespace.addObject({ organizedBy: line, browseName: "Oven" });
+  for (const name of Object.keys(VARIABLES)) addVariable(namespace, oven, name, enumeration);
+  const plain = (into, browseName, more) =>
+    into.addVariable({ componentOf: oven, browseName, dataType: "Double", ...more });
+  plain(namespace, "Zones", { valueRank: 1, value: { dataType: "Double", arrayType: "Array", value: [1, 2] } });
+  plain(namespace, "Twin", { nodeId: "i=7", value: { dataType: "Double", value: 21 } });
+  // Another machine's, with the same id in its own namespace.
+  plain(other, "Twin", { nodeId: 's="Oven"."Power"', value: { dataType: "Double", value: 77 } });
+  await server.start();
+
+  say({ certificate: server.certificateFile });
+  for await (const text of readline.createInterface({ input: process.stdin })) {
+    const { values = {}, ...changes } = JSON.parse(text);
+    scan();
+    if (changes.reset) reset();
+    Object.assign(state, changes).values = { ...state.values, ...values };
+    if (changes.trust) await certificates.trustCertificate(Buffer.from(changes.trust, "hex"));
+    say({ ...state, sessions: server.currentSessionCount });
+  }
+  process.exit();
+}
+
+main().catch((error) => {
+  console.error(error);
+  process.exit(1);
+});
