@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from tests.peers.command import run, started
-from tests.peers.mosquitto import Listener, Mosquitto
+from tests.peers.mosquitto import Listener, Mosquitto, free_port
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +40,16 @@ def test_a_tune_over_a_link_is_published(protocol, tmp_path):
         tuned = run("tune", rig, "--json", "--mqtt", broker.url, "--node", "lab")
         assert (tuned.status, tuned.json["meets_spec"]) == (0, True), tuned
         assert listener.first("autotuner/lab/heater/result")["controller"] == tuned.json["controller"]
+
+
+def test_a_new_rig_file_is_rehearsed_over_opc_ua():
+    quick = ("--settling-time", "3", "--sample-time", "0.05")
+    assert run("init", "rig.toml", "--url", f"opc.tcp://127.0.0.1:{free_port()}", *quick).status == 0
+    with started("simulate", "rig.toml", "--json") as device:
+        assert json.loads(device.stdout.readline())["rig_file"] == "rig.toml"
+        tuned = run("tune", "rig.toml", "--json", "--apply")
+        assert (tuned.status, tuned.json["applied"]) == (0, True), tuned
+        assert f"kp {tuned.json['previous']['controller']['kp']:g}," in run("rollback", "rig.toml").out
 
 
 def test_a_rig_file_a_report_and_a_fit_from_a_spreadsheet(tmp_path):

@@ -6,6 +6,7 @@ const ua = require("node-opcua");
 
 const options = JSON.parse(process.argv[2]);
 const SCAN = 0.01; // seconds
+const NOISE = 0.05; // the largest; a fit would put a busy machine's jitter down to a plant that had none
 const say = (answer) => process.stdout.write(`answer ${JSON.stringify(answer)}\n`);
 
 // By name: the data type, the type on the wire, the first value, and whether a client may write it.
@@ -53,7 +54,7 @@ function scan() {
     plant.past.push(values.Power - VARIABLES.Power[2]);
     let input = plant.past.length > options.delay / SCAN ? options.gain * plant.past.shift() : 0;
     options.lags.forEach((lag, at) => (input = plant.lags[at] -= (input - plant.lags[at]) * Math.expm1(-SCAN / lag)));
-    values.Temperature = VARIABLES.Temperature[2] + input;
+    values.Temperature = VARIABLES.Temperature[2] + input + NOISE * (Math.random() + Math.random() - 1);
   }
 }
 
@@ -120,9 +121,9 @@ async function main() {
   });
   await server.initialize();
   const space = server.engine.addressSpace;
-  const [namespace, other] = ["urn:test:plc", "urn:test:other"].map((_, at, uris) =>
-    space.registerNamespace(uris[options.swapped ? 1 - at : at]),
-  ).sort((one) => (one.namespaceUri === "urn:test:plc" ? -1 : 1));
+  const uris = ["urn:test:plc", "urn:test:other"];
+  for (const uri of options.swapped ? [...uris].reverse() : uris) space.registerNamespace(uri);
+  const [namespace, other] = uris.map((uri) => space.getNamespace(uri));
   const modes = { Off: 0, Manual: 1, Automatic: 2, Cascade: 3 };
   const enumeration = namespace.addEnumerationType({
     browseName: "LoopMode",

@@ -132,7 +132,7 @@ class AddressSpace:
                 choices = " or ".join(child.qualified_name for child in matches)
                 raise WrongNode(f"{parent} has several nodes named {name}: write {choices}, or give its id")
             if not matches:
-                near = get_close_matches(name, [child.name for child in children], _MOST_NAMED, cutoff=0)
+                near = get_close_matches(name, {child.name for child in children}, _MOST_NAMED, cutoff=0)
                 raise WrongNode(f"{parent} has no {name}" + f", but {', '.join(near)}" * bool(near))
             node = matches[0].id
         return node

@@ -128,6 +128,7 @@ def _create(folder: Path, role: Role) -> None:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
+        (Path(draft) / _KEY).chmod(0o600)
         try:
             Path(draft).rename(folder)
         except OSError:

@@ -21,6 +21,7 @@ _MOST_BROWSED = 300  # nodes for each key: a PLC can have a hundred thousand
 _MOST_TRIED = 40  # variables for each key, of those with the likeliest names
 _MOST_SHOWN = 5
 _SEARCH_TIME = 10.0  # seconds for all keys, after which no further node is browsed
+_SWITCHES = ("manual", "heartbeat", "signals.", "gains.reverse")  # the keys that may be a Boolean
 _SCALES = (0.1, 0.01, 0.001, 10, 100, 1000)
 
 
@@ -99,7 +100,7 @@ async def _candidates(
     for each in heapq.nlargest(_MOST_TRIED, others, key=lambda each: _likeness(each, key, node)):
         with suppress(WrongNode):
             variable = await space.variable(each.child.id)
-            value = _would_read(variable, node, expected)
+            value = _would_read(variable, key, node, expected)
             if value is not None and (variable.writable or key not in settings.written):
                 causes.append(
                     f"another node for driver.{key}: path = {_quoted(path_of(each.path))}, which is "
@@ -110,8 +111,10 @@ async def _candidates(
     return causes
 
 
-def _would_read(variable: Variable, node: Node, expected: Expected | None) -> float | None:
+def _would_read(variable: Variable, key: str, node: Node, expected: Expected | None) -> float | None:
     """None if it makes no sense."""
+    if variable.kind.name == "bool" and not key.startswith(_SWITCHES):
+        return None
     if not isinstance(variable.first, int | float) or (
         node.bit is not None and node.bit >= variable.kind.bits
     ):

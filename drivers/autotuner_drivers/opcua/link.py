@@ -77,9 +77,10 @@ class Link:
 
     async def find(self, keys: Collection[str]) -> dict[str, Variable]:
         await self._ready(keys)
-        for key in keys:
-            if fault := self.fault(key):
-                raise fault
+        if faults := [fault for key in keys if (fault := self.fault(key))]:
+            told = [fault.message.removeprefix(f"{self._address}: ") for fault in faults]
+            faults[0].message = f"{self._address}: {'; '.join(told)}"
+            raise faults[0]
         return {key: self.variables[key] for key in keys}
 
     async def read(self, keys: Collection[str]) -> dict[str, Value]:

@@ -11,13 +11,14 @@ import struct
 import sys
 from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 from asyncua import Client, ua
 from asyncua.ua.status_codes import get_name_and_doc
 
 from autotuner.core.errors import DeviceError, LinkError
 from autotuner_drivers.opcua import certificates, security
+from autotuner_drivers.opcua.certificates import Identity
 from autotuner_drivers.opcua.security import Credentials
 from autotuner_drivers.opcua.settings import OpcUaSettings
 
@@ -42,6 +43,14 @@ def _one_each(results: list[_T] | None, nodes: Sequence[object]) -> list[_T]:
     if not results or len(results) != len(nodes):
         raise LinkError("link_lost", f"the reply has {len(results or ())} results for {len(nodes)} nodes")
     return results
+
+
+def _untrusted(identity: Identity, how: str) -> DeviceError:
+    return DeviceError(
+        "untrusted",
+        f"the server {how} when shown the tuner's certificate. Have it trust {identity.file} "
+        f"({certificates.describe(identity.certificate)}), and check its clock",
+    )
 
 
 class Session:
@@ -77,7 +86,7 @@ class Session:
                 await self._greet()
         with self._explained(identity):
             if identity:
-                await client.open_secure_channel()
+                await self._open_secured(identity)
             await client.create_session()
         with self._explained():
             if settings.user:
@@ -106,9 +115,7 @@ class Session:
             )
             for node, value in values
         ]
-        return _one_each(
-            await self.ask(self.client.uaclient.write(ua.WriteParameters(nodes)), timeout), nodes
-        )
+        return _one_each(await self.ask(self._write(nodes), timeout), nodes)
 
     async def ask(self, request: Coroutine[Any, Any, _T], timeout: float) -> _T:
         """The reply, or `LinkError`. A late one is dropped, since each carries the number of its request."""
@@ -148,17 +155,28 @@ class Session:
             await asyncio.wait(self._tasks)
         await asyncio.sleep(0)  # in which asyncio closes the socket
 
+    async def _write(self, nodes: list[ua.WriteValue]) -> list[ua.StatusCode]:
+        try:
+            return await self.client.uaclient.write(ua.WriteParameters(nodes))
+        except ua.UaStatusCodeError as error:
+            if error.code != ua.StatusCodes.BadUserAccessDenied:
+                raise
+            return [ua.StatusCode(error.code)] * len(
+                nodes
+            )  # some servers refuse the request, and not each node
+
     async def _greet(self) -> None:
         try:
             await self.client.connect_socket()
         except OSError as error:
             raise LinkError("unreachable", self._why_unreachable(error)) from error
-        if transport := self._transport:
-            self.peer = str((transport.get_extra_info("peername") or [self._settings.address.host])[0])
+        if not (transport := self._transport):  # asyncua would wait for a reply all the same
+            raise ConnectionResetError
+        self.peer = str((transport.get_extra_info("peername") or [self._settings.address.host])[0])
         await self.client.send_hello()
 
     async def _secure(
-        self, endpoint: ua.EndpointDescription, identity: certificates.Identity, trusted: str | None
+        self, endpoint: ua.EndpointDescription, identity: Identity, trusted: str | None
     ) -> None:
         server = security.trusted_certificate(endpoint, self._settings, trusted)
         if not certificates.is_current(server):
@@ -173,6 +191,14 @@ class Session:
             server_certificate=certificates.in_der(server),
             mode=endpoint.SecurityMode,
         )
+
+    async def _open_secured(self, identity: Identity) -> None:
+        try:
+            await self.client.open_secure_channel()
+        except (TimeoutError, ua.UaStatusCodeError):
+            raise
+        except Exception as error:  # some servers hang up, and asyncua cannot read the refusal of others
+            raise _untrusted(identity, "refused a secure channel") from error
 
     async def _keep_up(self) -> None:
         """Renews the channel's keys, and keeps the session alive between samples that are far apart."""
@@ -222,36 +248,30 @@ class Session:
         return task
 
     @contextmanager
-    def _explained(self, shown: certificates.Identity | None = None) -> Iterator[None]:
+    def _explained(self, shown: Identity | None = None) -> Iterator[None]:
         """`shown` is our certificate, in the steps where the server judges it."""
         try:
             yield
         except DeviceError:
             raise
         except ua.UaStatusCodeError as error:
-            self._refused(status_text(error.code), shown)
+            raise self._refusal(status_text(error.code), shown) from error
         except Exception as error:
-            if shown and isinstance(error, ConnectionError):  # some servers hang up without a word
-                self._refused(None, shown)
             self._missed += 1
             raise LinkError("link_lost", f"connecting: {self._cause(error)}") from error
 
-    def _refused(self, status: str | None, shown: certificates.Identity | None) -> NoReturn:
-        if shown and (status is None or status.startswith(_CERTIFICATE_REFUSALS)):
-            raise DeviceError(
-                "untrusted",
-                f"the server {f'answered {status}' if status else 'hung up'} when shown the tuner's certificate. "
-                f"Have it trust {shown.file} ({certificates.describe(shown.certificate)}), and check its clock",
-            )
-        if status and status.startswith(_LOGIN_REFUSALS):
+    def _refusal(self, status: str, shown: Identity | None) -> DeviceError:
+        if shown and status.startswith(_CERTIFICATE_REFUSALS):
+            return _untrusted(shown, f"answered {status}")
+        if status.startswith(_LOGIN_REFUSALS):
             user = self._settings.user
             who = (
                 f"user {user!r}: check it and the password"
                 if user
                 else "an anonymous client: give driver.user"
             )
-            raise DeviceError("login_refused", f"the server answered {status} to {who}")
-        raise DeviceError("device_refused", f"connecting: the server answered {status}")
+            return DeviceError("login_refused", f"the server answered {status} to {who}")
+        return DeviceError("device_refused", f"connecting: the server answered {status}")
 
     def _cause(self, error: Exception) -> str:
         if isinstance(error, TimeoutError):
