@@ -5,7 +5,7 @@ const readline = require("readline");
 const ua = require("node-opcua");
 
 const options = JSON.parse(process.argv[2]);
-const SCAN = 0.01; // seconds
+const SCAN = 0.002; // seconds
 const NOISE = 0.05; // the largest; a fit would put a busy machine's jitter down to a plant that had none
 const say = (answer) => process.stdout.write(`answer ${JSON.stringify(answer)}\n`);
 
@@ -142,7 +142,7 @@ async function main() {
 
   say({ certificate: server.certificateFile });
   for await (const text of readline.createInterface({ input: process.stdin })) {
-    const { values = {}, ...changes } = JSON.parse(text);
+    const { values = {}, ...changes } = JSON.parse(text, (_, each) => (each === "Infinity" ? Infinity : each));
     scan();
     if (changes.reset) reset();
     Object.assign(state, changes).values = { ...state.values, ...values };

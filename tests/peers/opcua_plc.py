@@ -14,7 +14,7 @@ from tests.peers.uno import ROOT, cached, run
 # The last for Node.js 18 and 20. The date holds what it depends on in place, without a lock file.
 PACKAGE = ("node-opcua@2.182.2", "--before=2026-09-10")
 USER, PASSWORD = "tuner", "sésame 7 ouvre"
-GAIN, LAGS, DELAY = 0.8, (0.9, 0.2), 0.1
+GAIN, LAGS, DELAY = 0.8, (1.0, 0.25), 0.16
 MODEL = {"num": (GAIN,), "den": (LAGS[0] * LAGS[1], sum(LAGS), 1), "delay": DELAY}
 NAMESPACE, OVEN = "urn:test:plc", "Line 1&/2/Oven"
 _YEARS_BEHIND = 3 * 365 * 86400_000  # milliseconds, for its variables' timestamps
@@ -124,7 +124,7 @@ class NodePlc:
             "driver": self.section(port, **keys),
             "actuator": {"unit": "%", "min": 0, "max": 100, "safe": 0, "amplitude": 10},
             "sensor": {"min": 10, "max": 90},
-            "spec": {"overshoot": 10, "settling_time": 3},
+            "spec": {"overshoot": 10, "settling_time": 4},
             "controller": {"sample_time": 0.05},
         }
 

@@ -1,6 +1,7 @@
 """The OPC UA driver: the rig's signals with their statuses, and the lock on what they really are."""
 
 import asyncio
+import math
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
@@ -52,13 +53,13 @@ class OpcUaDriver(PlcDriver):
 
     async def read(self) -> Reading:
         values = await self._link.read(self._sampled)
-        raws = {key: self._sure(key, values) for key in self._sampled if key not in self._measured}
+        raws = {key: self._sure(key, values[key]) for key in self._sampled if key not in self._measured}
         faults = []
         for key in self._measured:
-            if fault := self._fault(key, values):
-                faults.append(fault)
+            if isinstance(raw := self._measurement(key, values[key]), DeviceError):
+                faults.append(raw)
             else:
-                raws[key] = values[key].raw
+                raws[key] = raw
         passing = bool(faults) and faults[0].code == "sensor_invalid"
         self._dropouts = self._dropouts + 1 if passing else 0
         if passing and self._dropouts <= _MOST_DROPOUTS:
@@ -98,13 +99,13 @@ class OpcUaDriver(PlcDriver):
 
     async def read_raw(self, *keys: str) -> dict[str, float]:
         values = await self._link.read(keys)
-        return {key: self._sure(key, values) for key in keys}
+        return {key: self._sure(key, values[key]) for key in keys}
 
     async def write_raw(self, raws: Mapping[str, float]) -> None:
         variables = await self._link.find(raws)
         self._lock("actuator", "manual", *raws.keys() & {"setpoint"})
         try:
-            fitted = {key: variables[key].kind.nearest(raw) for key, raw in raws.items()}
+            fitted = {key: _fitted(raw, variables[key].kind) for key, raw in raws.items()}
         except OverflowError as error:
             raise DeviceError(
                 "out_of_range", f"{self.settings.address}: writing {', '.join(raws)}: {error} does not fit"
@@ -154,29 +155,23 @@ class OpcUaDriver(PlcDriver):
     def _decoded(self, raws: Mapping[str, float]) -> dict[str, float]:
         return {key: self._nodes[key].decode(raw) for key, raw in raws.items()}
 
-    def _sure(self, key: str, values: Mapping[str, Value]) -> float:
+    def _sure(self, key: str, value: Value | DeviceError) -> float:
         """For an output. With a bad status it is not known who has the plant, nor can a hand-back be confirmed."""
-        if key not in values:
-            raise self._link.fault(key) or AssertionError(key)
-        if objection := values[key].objection:
-            raise LinkError("link_lost", f"{self._link.name(key)} {objection}")
-        return values[key].raw
-
-    def _fault(self, key: str, values: Mapping[str, Value]) -> DeviceError | None:
-        """For the sensor or a further signal, without which the plant can still be handed back."""
-        if key not in values:
-            return self._link.fault(key)
-        value = values[key]
+        if isinstance(value, DeviceError):
+            raise value
         if value.objection:
-            return DeviceError(
-                "sensor_invalid" if key == "sensor" else "interlock",
-                f"{self._link.name(key)} {value.objection}",
-            )
-        if stale := self._measured[key].objection(value, asyncio.get_running_loop().time()):
-            return DeviceError(
-                "sensor_stale" if key == "sensor" else "interlock", f"{self._link.name(key)} {stale}"
-            )
-        return None
+            raise LinkError("link_lost", f"{self._link.name(key)} {value.objection}")
+        return value.raw
+
+    def _measurement(self, key: str, value: Value | DeviceError) -> float | DeviceError:
+        """For the sensor or a further signal, without which the plant can still be handed back."""
+        if isinstance(value, DeviceError):
+            return value
+        objection = value.objection or self._measured[key].objection(value, asyncio.get_running_loop().time())
+        if not objection:
+            return value.raw
+        code = "sensor_invalid" if value.objection else "sensor_stale"
+        return DeviceError(code if key == "sensor" else "interlock", f"{self._link.name(key)} {objection}")
 
     def _claim(self, node: Node | None) -> str | None:
         return f"{self.settings.address.place}#{node}" if node else None
@@ -196,3 +191,8 @@ class OpcUaDriver(PlcDriver):
                             "wait for that run to end, or stop it",
                         ) from error
                 self._locks[key] = held.pop_all()
+
+
+def _fitted(raw: float, kind: DataType) -> float:
+    """A gain that was found infinite, as ti can be, must go back so."""
+    return kind.nearest(raw) if kind.is_whole or math.isfinite(raw) else raw

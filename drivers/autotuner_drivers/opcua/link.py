@@ -83,15 +83,16 @@ class Link:
             raise faults[0]
         return {key: self.variables[key] for key in keys}
 
-    async def read(self, keys: Collection[str]) -> dict[str, Value]:
-        """Of those that have no `fault`."""
+    async def read(self, keys: Collection[str]) -> dict[str, Value | DeviceError]:
+        """Each one's value, or its `fault`."""
         await self._ready(keys)
-        if not (found := [key for key in keys if not self.fault(key)]):
-            return {}
-        wanted = [(self.variables[key].id, ua.AttributeIds.Value) for key in found]
-        with self._doing(f"reading {', '.join(found)}"):
-            replies = await self.session.read(wanted, self._settings.timeout)
-        return {key: self._value(reply) for key, reply in zip(found, replies, strict=True)}
+        results: dict[str, Value | DeviceError] = {key: fault for key in keys if (fault := self.fault(key))}
+        if found := [key for key in keys if key not in results]:
+            wanted = [(self.variables[key].id, ua.AttributeIds.Value) for key in found]
+            with self._doing(f"reading {', '.join(found)}"):
+                replies = await self.session.read(wanted, self._settings.timeout)
+            results |= {key: self._value(reply) for key, reply in zip(found, replies, strict=True)}
+        return results
 
     async def write(self, variables: Mapping[str, Variable], raws: Mapping[str, float]) -> None:
         """`variables` are fresh from `find`."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import replace
@@ -100,9 +101,14 @@ async def serve(plc: SoftPlc, address: Address) -> AsyncIterator[tuple[Address, 
     server.set_server_name("autotuner simulate")
     server.set_security_policy([_POLICIES[plc.settings.security]])
     server.allow_remote_admin(False)
-    server.set_endpoint(str(address))
     await _Nodes(server, plc).create()
     try:
+        if not address.port:  # each address of a name would get a free port of its own
+            (*_, first), *_ = await asyncio.get_running_loop().getaddrinfo(
+                address.host, 0, type=socket.SOCK_STREAM
+            )
+            address = replace(address, host=str(first[0]))
+        server.set_endpoint(str(address))
         await server.start()
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error

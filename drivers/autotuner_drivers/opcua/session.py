@@ -156,14 +156,13 @@ class Session:
         await asyncio.sleep(0)  # in which asyncio closes the socket
 
     async def _write(self, nodes: list[ua.WriteValue]) -> list[ua.StatusCode]:
+        """Some servers deny a user the request, and not each node."""
         try:
             return await self.client.uaclient.write(ua.WriteParameters(nodes))
         except ua.UaStatusCodeError as error:
             if error.code != ua.StatusCodes.BadUserAccessDenied:
                 raise
-            return [ua.StatusCode(error.code)] * len(
-                nodes
-            )  # some servers refuse the request, and not each node
+            return [ua.StatusCode(error.code)] * len(nodes)
 
     async def _greet(self) -> None:
         try:

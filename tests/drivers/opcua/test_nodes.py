@@ -46,6 +46,15 @@ def test_gains_in_a_float_a_subtype_an_integer_and_an_abstract_type_come_back_ex
     assert wait(store.read()) == old
 
 
+def test_a_gain_that_was_found_infinite_goes_back_so(plc, opened, wait):
+    plc["Ti"] = "Infinity"
+    store = opened(plc.section(**PLAIN)).gains
+    old = wait(store.read())
+    plc["Ti"] = 1
+    wait(store.write(old))
+    assert store.decode(wait(store.read()))["ti"] == math.inf
+
+
 def test_a_loop_in_cascade_goes_back_to_cascade_and_its_output_is_preloaded(plc, opened, wait):
     mode = by_id("Mode", manual_value=1, auto_value=2)
     driver = opened(plc.section(**PLAIN, manual=mode, readback=by_id("Output")))

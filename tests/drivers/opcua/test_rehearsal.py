@@ -36,7 +36,7 @@ def test_a_real_plcs_file_gets_a_copy_that_reaches_only_stand_ins_with_its_own_n
     rig = Rig.model_validate(sections)
 
     async def rehearse():
-        async with offer(rig, plants.made_up(rig), Where(), lambda _: None) as offered:
+        async with offer(rig, plants.made_up(rig), Where(host="localhost"), lambda _: None) as offered:
             driver = driver_of(Rig.model_validate(tomllib.loads(text := rig_text(offered.rig))))
             try:
                 await driver.open()
@@ -48,7 +48,7 @@ def test_a_real_plcs_file_gets_a_copy_that_reaches_only_stand_ins_with_its_own_n
                 await driver.close()
 
     text, found, taken = asyncio.run(rehearse())
-    assert ("plc.invalid" in text, text.count("opc.tcp://127.0.0.1:"), "user" in text) == (False, 2, False)
+    assert ("plc.invalid" in text, text.count("opc.tcp://"), "user" in text) == (False, 2, False)
     assert (found.manual, found.sensor) == (False, pytest.approx(47.5, abs=1))
     assert (taken.manual, taken.actuator, taken.signals) == (True, 12.34, {"door": 1})
 

@@ -2,6 +2,7 @@ import re
 import struct
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 from pathlib import Path
 
 import asyncua
@@ -114,6 +115,9 @@ class NoWriting(PermissionRuleset):
 def test_servers_with_bad_habits(opened, wait, monkeypatch):
     """What node-opcua cannot be made to do."""
     monkeypatch.setenv("AUTOTUNER_OPCUA_PASSWORD", PASSWORD)
+    with monkeypatch.context() as expired:
+        expired.setattr(certificates, "_LIFETIME", timedelta(days=-1))
+        certificates.own_identity("rehearsal")
     genuine, other = map(certificates.own_identity, ("rehearsal", "client"))
     server = asyncua.Server()
 
@@ -142,8 +146,10 @@ def test_servers_with_bad_habits(opened, wait, monkeypatch):
         assert 'does not offer security "sign-and-encrypt"' in refusal(opened, section).message
         assert 'only "sign" with Aes128' in refusal(opened, section | {"security": "none"}).message
         section["security"] = "sign"
+        driver = opened(section)
+        assert "trusted, but out of date" in driver.cautions[-1]
         with pytest.raises(DeviceError, match="BadUserAccessDenied") as error:
-            wait(opened(section).write(1))
+            wait(driver.write(1))
         assert error.value.code == "device_refused"
         for endpoint in server.iserver.endpoints:
             for token in endpoint.UserIdentityTokens:
