@@ -175,6 +175,8 @@ class _Nodes:
             await self._plc.sense()
 
     async def _take_in(self, event: ServerItemCallback, _: object) -> None:
+        if not event.is_external:  # the server writes its own clock
+            return
         for write, status in zip(event.request_params.NodesToWrite, event.response_params, strict=True):
             if write.NodeId in self._names and status.is_good():
                 raw = write.Value.Value.Value

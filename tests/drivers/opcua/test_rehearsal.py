@@ -11,13 +11,16 @@ from autotuner.core.rigfile.rig import Rig
 from autotuner.rehearsal import plants
 from autotuner.rehearsal.offer import Where, offer
 from autotuner.rehearsal.rig_text import rig_text
+from autotuner_drivers.sim import SimDriver
 
 
 def template():
     return tomllib.loads((shipped_dir() / "templates" / "opcua.toml").read_text())
 
 
-def test_a_real_plcs_file_gets_a_copy_that_reaches_only_stand_ins_with_its_own_nodes():
+def test_a_real_plcs_file_gets_a_copy_that_reaches_only_stand_ins_with_its_own_nodes(monkeypatch):
+    driven, write = [], SimDriver.write
+    monkeypatch.setattr(SimDriver, "write", lambda plant, value: driven.append(value) or write(plant, value))
     sections = template()
     real = {"kind": "opcua", "url": "opc.tcp://plc.invalid", "timeout": 10, "connect_timeout": 30}
     sections["sensor"]["driver"] = real | {
@@ -41,6 +44,7 @@ def test_a_real_plcs_file_gets_a_copy_that_reaches_only_stand_ins_with_its_own_n
             try:
                 await driver.open()
                 found = await driver.read()
+                await asyncio.sleep(1.1)  # in which each server writes its own clock
                 await driver.set_manual(True)
                 await driver.write(12.344)
                 return text, found, await driver.read()
@@ -51,6 +55,7 @@ def test_a_real_plcs_file_gets_a_copy_that_reaches_only_stand_ins_with_its_own_n
     assert ("plc.invalid" in text, text.count("opc.tcp://"), "user" in text) == (False, 2, False)
     assert (found.manual, found.sensor) == (False, pytest.approx(47.5, abs=1))
     assert (taken.manual, taken.actuator, taken.signals) == (True, 12.34, {"door": 1})
+    assert min(driven) == 12.34  # the sensor's stand-in, which has no actuator, never drives the plant to 0
 
 
 def test_a_port_that_is_taken_is_named():
