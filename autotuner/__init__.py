@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from autotuner.core.control.switched_pi import SwitchedPi
     from autotuner.core.device.driver import Driver, DriverSettings, Reading
     from autotuner.core.errors import AutotunerError, DeviceError, LinkError, UsageError
-    from autotuner.core.results.events import Found, Observer, Progress
+    from autotuner.core.results.events import Found, Interim, Observer, Progress
     from autotuner.core.results.result import Result
     from autotuner.core.rigfile.loading import load_rig
     from autotuner.core.rigfile.rig import Rig
@@ -29,6 +29,7 @@ __all__ = [
     "Driver",
     "DriverSettings",
     "Found",
+    "Interim",
     "LinkError",
     "Model",
     "Observer",
@@ -51,7 +52,7 @@ __all__ = [
 _MODULES = {
     "core.device.driver": ("Driver", "DriverSettings", "Reading"),
     "core.errors": ("AutotunerError", "DeviceError", "LinkError", "UsageError"),
-    "core.results.events": ("Found", "Observer", "Progress"),
+    "core.results.events": ("Found", "Interim", "Observer", "Progress"),
     "core.control.model": ("Model", "Point"),
     "core.control.pid": ("Pid",),
     "core.control.record": ("Sample",),

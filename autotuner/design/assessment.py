@@ -12,11 +12,12 @@ from autotuner.core.control.estimate import Estimate
 from autotuner.core.control.model import Point
 from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Record
+from autotuner.core.results.events import Interim
 from autotuner.core.results.result import OperatingPoint, Result
 from autotuner.core.rigfile.goal import Goal
 from autotuner.design.at_level import AtLevel
 from autotuner.design.conclusion import Conclusion
-from autotuner.design.findings import OF_THE_ACTUATOR, with_flaws
+from autotuner.design.findings import OF_THE_ACTUATOR, finding, with_flaws
 from autotuner.design.holding import holding_offsets
 from autotuner.design.kicks import plan_kicks
 from autotuner.design.move import Move, for_small_steps
@@ -26,6 +27,7 @@ from autotuner.design.setpoint_tones import SetpointLimits, plan_on_setpoint
 from autotuner.design.small_steps import SmallSteps
 from autotuner.design.tones import Band, Block
 from autotuner.estimation.across_levels import Setting, across_levels
+from autotuner.estimation.flaw import Flaw
 from autotuner.estimation.identify import Identified, identify
 from autotuner.estimation.shape import Shape
 from autotuner.tuning.prediction import controller_response
@@ -91,6 +93,8 @@ class Assessment:
     knowledge: Knowledge
     result: Result | None = None
     block: Block | None = None
+    interim: Interim | None = None
+    """With a block."""
 
 
 def warm_up() -> None:
@@ -154,9 +158,13 @@ def assess(
             # Tones for the cautious PID would never show that a stronger one is safe.
             pid = pid if blind and isinstance(limits, ActuatorLimits) else sure
         known = replace(known, band=band, designer=designer)
-        if kicks := _kicks(whole, goal, known, limits):
-            return Assessment(replace(known, kicked=True), block=kicks)
     estimate, duration = identified.estimate, min(duration, time_left)
+    findings = tuple(finding(flaw, goal) for flaw in _flaws(identified, goal))
+    interim = Interim(
+        _tones(identified, known, identified.point(known.frequency)), estimate.model, pid, findings
+    )
+    if kicks := _kicks(whole, goal, known, limits):
+        return Assessment(replace(known, kicked=True), block=kicks, interim=interim)
     if isinstance(limits, SetpointLimits):
         block = plan_on_setpoint(estimate, pid, goal.controller.timing, known.band, limits, duration)
     else:
@@ -164,7 +172,7 @@ def assess(
         block = plan_on_actuator(
             identified.record, estimate, pid, goal, known.band, limits, duration, first=not known.tones
         )
-    return Assessment(replace(known, tones=known.tones + block.frequencies), block=block)
+    return Assessment(replace(known, tones=known.tones + block.frequencies), block=block, interim=interim)
 
 
 def final(
@@ -288,15 +296,22 @@ def _centred(known: Knowledge, identified: Identified) -> Knowledge:
 
 
 def completed(result: Result, identified: Identified, known: Knowledge, goal: Goal) -> Result:
+    tones = _tones(identified, known, result.point)
+    result = result.model_copy(update={"tones": tones, "operating_point": known.centre})
+    return with_flaws(result, _flaws(identified, goal), goal)
+
+
+def _tones(identified: Identified, known: Knowledge, at_the_sine: Point | None) -> tuple[Point, ...]:
     frequencies = [known.frequency]
     for tone in known.tones:  # a record so short cannot tell near ones apart
         frequencies += [tone] * all(abs(math.log(tone / other)) > _APART for other in frequencies)
     measured = map(identified.point, frequencies[1:])
-    tones = sorted(filter(None, [result.point, *measured]), key=lambda tone: tone.frequency)
-    result = result.model_copy(update={"tones": tuple(tones), "operating_point": known.centre})
-    # Across levels, that the plant is curved is what was modelled.
-    flaws = (flaw for flaw in identified.flaws if flaw.code != "nonlinear" or not goal.spec.levels)
-    return with_flaws(result, flaws, goal)
+    return tuple(sorted(filter(None, [at_the_sine, *measured]), key=lambda tone: tone.frequency))
+
+
+def _flaws(identified: Identified, goal: Goal) -> list[Flaw]:
+    """Across levels, that the plant is curved is what was modelled."""
+    return [flaw for flaw in identified.flaws if flaw.code != "nonlinear" or not goal.spec.levels]
 
 
 def _enough(

@@ -28,7 +28,9 @@ class Job:
     archive: Archive | None = None
     """None keeps the run out of the history."""
     topic: str | None = None
-    """For a daemon's run: its result goes into the outbox, and its trip latches."""
+    """For a run whose result goes into the outbox."""
+    latches: bool = False
+    """Whether a trip is latched, as in a daemon."""
     id: str = field(default_factory=new_id)
     driver: Driver = field(init=False)
     lock: Lock = field(init=False)

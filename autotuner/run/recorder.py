@@ -50,14 +50,14 @@ class Recorder(Observer):
             started=now,
             actuator=actuator,
             channel=job.driver.actuator_channel,
-            latches=bool(job.topic),
+            latches=job.latches,
         )
         self.result = self._blank = Result(
             rig=rig.name, outcome="failed", spec=rig.spec, sample_time=rig.controller.timing.period
         )
 
     async def on(self, plant: Plant) -> Session:
-        self._session = Session(plant, self._job.workers)
+        self._session = Session(plant, self._job.workers, self._job.observer.estimated)
         self._session.sampler.afterwards = _USUAL_TRIAL * bool(self._job.verify and not self._job.earlier)
         await self._session.read_gains(self._job.driver)
         return self._session

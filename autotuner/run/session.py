@@ -7,6 +7,7 @@ from autotuner.core.control.forms import Unfit
 from autotuner.core.control.pid import Pid
 from autotuner.core.device.driver import Driver
 from autotuner.core.errors import AutotunerError, DeviceError
+from autotuner.core.results.events import Interim
 from autotuner.experiment.injection import DeviceLoop, Injection, OpenLoop, OwnLoop
 from autotuner.gains.checks import decoded
 from autotuner.runtime.workers import Workers, compute
@@ -19,8 +20,8 @@ _ROUNDING = 1e-9
 
 
 class Session:
-    def __init__(self, plant: Plant, workers: Workers | None) -> None:
-        self.plant, self.workers = plant, workers
+    def __init__(self, plant: Plant, workers: Workers | None, estimated: Callable[[Interim], None]) -> None:
+        self.plant, self.workers, self.estimated = plant, workers, estimated
         self.rig, self.guard, self.sampler, self.warn = plant.rig, plant.guard, plant.sampler, plant.warn
         self.installed: Pid | None = None
         """The gains of the device's own controller, if it tells them."""

@@ -9,6 +9,7 @@ import numpy as np
 from autotuner.core.control.floor import TINY
 from autotuner.core.control.record import Record
 from autotuner.core.errors import OutOfTime, Trip
+from autotuner.core.results.events import Interim
 from autotuner.core.results.result import Result
 from autotuner.design.assessment import Knowledge, assess, final
 from autotuner.design.planning import ActuatorLimits
@@ -67,6 +68,7 @@ async def experiment(session: Session, start: Start) -> Tuned:
     if exciter.limiter.braked:
         session.warn("the excitation was cut back because the plant came near a limit")
     result = result.model_copy(update={"operating_point": result.operating_point or start.point})
+    session.estimated(Interim.of(result))
     return Tuned(result, start, stages.known, exciter)
 
 
@@ -96,6 +98,7 @@ class _Stages:
             if len(steady) and steady.duration >= 1.95 * sine.period:
                 call = partial(lock_in, steady, self.known.frequency)
                 locked = await self._session.computed(call, sine.step)
+                self._session.estimated(Interim((locked.point,)))
             if self._sampler.time_left <= 0 or _sine_is_over(locked, periods):
                 break
             periods = math.floor(periods) + 1
@@ -145,6 +148,8 @@ class _Stages:
             self.known = assessment.knowledge
             if assessment.result:
                 return assessment.result
+            if assessment.interim:
+                self._session.estimated(assessment.interim)
             if assessment.block is None:
                 silences += 1
                 await self._insist(silences)

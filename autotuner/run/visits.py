@@ -7,6 +7,7 @@ from functools import partial
 
 from autotuner.core.control.varying import VaryingEstimate
 from autotuner.core.errors import AutotunerError, OutOfTime
+from autotuner.core.results.events import Interim
 from autotuner.core.results.result import Result
 from autotuner.design.assessment import out_of_time
 from autotuner.design.level_range import untried
@@ -98,6 +99,7 @@ class _Visits:
             look = partial(assess_range, whole, goal, tuned.knowledge, varying, last=last)
             assessed = await self._session.computed(look, self._exciter.step)
             varying, self.result = assessed.varying, assessed.result
+            self._session.estimated(Interim.of(assessed.result))
             if assessed.doubtful is None:
                 return assessed.result
             if last:

@@ -1,7 +1,7 @@
 """Several observers as one."""
 
 from autotuner.core.control.record import Sample
-from autotuner.core.results.events import Found, Observer, Progress
+from autotuner.core.results.events import Found, Interim, Observer, Progress
 
 
 class Observers(Observer):
@@ -21,6 +21,10 @@ class Observers(Observer):
     def progressed(self, progress: Progress) -> None:
         for member in self._members:
             member.progressed(progress)
+
+    def estimated(self, interim: Interim) -> None:
+        for member in self._members:
+            member.estimated(interim)
 
     def warned(self, message: str) -> None:
         for member in self._members:

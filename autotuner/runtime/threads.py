@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from autotuner.core.control.record import Sample
-from autotuner.core.results.events import Found, Observer, Progress
+from autotuner.core.results.events import Found, Interim, Observer, Progress
 from autotuner.runtime import virtual_time
 
 _T = TypeVar("_T")
@@ -28,6 +28,9 @@ class _Forwarder(Observer):
 
     def progressed(self, progress: Progress) -> None:
         self._pass(self._observer.progressed, progress)
+
+    def estimated(self, interim: Interim) -> None:
+        self._pass(self._observer.estimated, interim)
 
     def warned(self, message: str) -> None:
         self._pass(self._observer.warned, message)

@@ -226,10 +226,10 @@ class Site(ExitStack):
             sections[name] = sections.get(name, {}) | keys
         return rig_for(settling_time=6, sample_time=0.1, **sections)
 
-    def start(self, *, verify=False, topic=None, **changes):
+    def start(self, *, verify=False, latches=False, **changes):
         rig, self.told = self.rig(**changes), Told()
         with patch("autotuner.run.job.driver_of", return_value=PanelDriver(rig.driver, self)):
-            self.job = Job(rig, verify, observer=self.told, workers=_InLine(), topic=topic)
+            self.job = Job(rig, verify, observer=self.told, workers=_InLine(), latches=latches)
         self._task = self._loop.create_task(carry_out(self.job))
 
     def wait(self, seconds):

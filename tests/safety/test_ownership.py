@@ -24,7 +24,7 @@ def until_the_setpoint_moves(site):
 @pytest.mark.parametrize("value", [0, 20, 35.5, 90])
 def test_an_output_that_an_operator_sets_is_left_there_in_manual(manual, value):
     with Site(panel := Panel(manual=manual)) as site:
-        site.start(topic="lab")
+        site.start(latches=True)
         site.until(lambda: panel.output > REST + 2)
         panel.set_output(value)
         result = site.finish()
@@ -115,7 +115,7 @@ def test_a_refused_write_holds_nothing(manual):
     panel = Panel(manual=manual)
     panel.writes = "refused"
     with Site(panel) as site:
-        result = site.tune(topic="lab")
+        result = site.tune(latches=True)
         assert (code(result), site.holds, latched("bench")) == ("device_refused", [], None)
         assert "NOT MADE SAFE" not in result.error.message
         panel.writes = "taken"

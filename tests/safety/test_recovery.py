@@ -17,7 +17,7 @@ def crashed(site, *, power_cut=False, **options):
 @pytest.mark.parametrize("manual", [False, True, None])
 def test_a_plant_that_is_still_ours_is_made_safe_and_that_is_said(manual, power_cut):
     with Site(panel := Panel(manual=manual)) as site:
-        crashed(site, power_cut=power_cut, topic="lab")
+        crashed(site, power_cut=power_cut, latches=True)
         (ending,) = site.recover()
         assert (panel.written(), panel.manual, ending.tripped) == ([SAFE], manual, True)
         assert "left unfinished; the rig has now been made safe" in site.told.warnings[0]

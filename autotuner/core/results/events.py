@@ -1,8 +1,12 @@
 """What a run tells those who watch it."""
 
 from dataclasses import dataclass
+from typing import Self
 
+from autotuner.core.control.model import Model, Point
+from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Sample
+from autotuner.core.results.result import Finding, Result
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,21 @@ class Found:
     setpoint: float | None
 
 
+@dataclass(frozen=True)
+class Interim:
+    """What the record shows so far. It promises nothing: only the result's gains are for use."""
+
+    tones: tuple[Point, ...]
+    model: Model | None = None
+    controller: Pid | None = None
+    """The gains that would follow if the model were the plant."""
+    findings: tuple[Finding, ...] = ()
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        return cls(result.tones, result.model, result.controller, result.findings)
+
+
 class Observer:
     """Override what you need. Calls come on the caller's event loop, between samples: never block in one."""
 
@@ -34,6 +53,9 @@ class Observer:
 
     def progressed(self, progress: Progress) -> None:
         """Called when the stage changes, and as it goes on."""
+
+    def estimated(self, interim: Interim) -> None:
+        """Called each time that the record has been fitted."""
 
     def warned(self, message: str) -> None:
         """Called at once for a warning that should not wait for the result."""
