@@ -1,8 +1,9 @@
 """The daemon under load, against mosquitto on loopback. Linux only; wants a quiet machine.
 
-    python benchmarks/daemon.py [lateness] [memory] [nodes]
+    python benchmarks/daemon.py [lateness] [pages] [memory] [nodes]
 
 lateness  50 rigs at once over Modbus TCP at 10 Hz, beside a bare timer in the same run
+pages     one rig at 100 Hz, in turns with no live page open and with ten in Chromium on this computer
 memory    500 runs in one daemon
 nodes     10 daemons on one broker
 """
@@ -13,6 +14,7 @@ import json
 import math
 import os
 import random
+import shutil
 import socket
 import struct
 import subprocess
@@ -24,6 +26,7 @@ from contextlib import AsyncExitStack, ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
+from playwright.async_api import async_playwright, expect
 
 from autotuner.core.results.events import Observer
 from autotuner.core.rigfile.loading import shipped_dir
@@ -35,6 +38,7 @@ from autotuner.mqtt.topics import Topics
 from autotuner.store.history import History
 
 SAMPLE_TIME = 0.1
+TURN = 15.0  # seconds
 RIG = """
 [driver]
 kind = "modbus"
@@ -85,6 +89,11 @@ class Device:
         writer.close()
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
 @contextmanager
 def running(*command, **options):
     with subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL, **options) as process:
@@ -121,6 +130,12 @@ async def tuned(broker, node, rig):
     return await remote.follow(broker, Topics(node), rig, reply.run, Observer())
 
 
+def late_by(samples, sample_time):
+    """Times and lateness. Each sample is charged from the deadline after the one before, so that a skipped one counts."""
+    times = np.array([sample.time for sample in samples])
+    return times[1:], times[1:] - (np.floor(times[:-1] / sample_time + 1e-6) + 1) * sample_time
+
+
 async def lateness(broker, folder, options):
     names, bare, memory = [f"rig{number}" for number in range(options.rigs)], deque(), [0.0]
     async with AsyncExitStack() as stack:
@@ -142,9 +157,7 @@ async def lateness(broker, folder, options):
     late = []
     with History() as history:
         for result in results:
-            # Each sample is charged from the deadline after the one before, so that a skipped one counts.
-            times = np.array([sample.time for sample in history.samples(result.id)])
-            late.extend(times[1:] - (np.floor(times[:-1] / SAMPLE_TIME + 1e-6) + 1) * SAMPLE_TIME)
+            late.extend(late_by(history.samples(result.id), SAMPLE_TIME)[1])
     ours, timer = 1e3 * np.percentile(late, 99), 1e3 * np.percentile(bare, 99)
     met = sum(result.meets_spec is True for result in results)
     figures = {
@@ -160,6 +173,46 @@ async def lateness(broker, folder, options):
         "peak_mb": max(memory),
     }
     return figures, met == len(names) and ours < 10 and max(memory) < 400
+
+
+async def pages(broker, folder, options):
+    topics, port, turns = Topics("watched"), free_port(), {0: [], options.pages: []}
+    async with AsyncExitStack() as stack:
+        device = await stack.enter_async_context(await asyncio.start_server(Device(0).talk, "127.0.0.1", 0))
+        text = RIG.format(port=device.sockets[0].getsockname()[1]).replace("time = 0.1", "time = 0.01")
+        # The experiment takes over three settling times, and so outlasts the turns.
+        (folder / "fast.rig").write_text(text.replace("time = 10", f"time = {1.2 * TURN * options.turns}"))
+        stack.enter_context(daemon(broker, topics.node, folder / "fast.rig", "--web", "--web-port", port))
+        playwright = await stack.enter_async_context(async_playwright())
+        browser = await playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        await online(broker, topics.node)
+        async with connect(broker) as link:
+            await link.subscribe(topics.of("fast", "telemetry"))
+            running = asyncio.create_task(tuned(broker, topics.node, "fast"))
+            began = json.loads((await link.receive()).payload)["time"]
+            began = time.monotonic() - began
+        for count in [*turns] * options.turns:
+            async with await browser.new_context() as tabs:
+                for tab in [await tabs.new_page() for _ in range(count)]:
+                    await tab.goto(f"http://127.0.0.1:{port}/")
+                    await expect(tab.locator("#sensor-now")).not_to_be_empty()
+                await asyncio.sleep(2)  # for the browser to finish opening or closing
+                turns[count].append(time.monotonic() - began)
+                await asyncio.sleep(TURN)
+        outlasted = not running.done()
+        await remote.order(broker, topics, "fast", Command(id="end", action="abort"))
+        result = await running
+    with History() as history:
+        times, late = late_by(history.samples(result.id), 0.01)
+    none, many = (
+        np.concatenate([late[(start < times) & (times < start + TURN)] for start in starts])
+        for starts in turns.values()
+    )
+    figures = {"samples": [len(none), len(many)]}
+    for share in (50, 99, 100):
+        figures |= {f"p{share}_ms": [round(1e3 * np.percentile(each, share), 2) for each in (none, many)]}
+    ratio = np.percentile(many, 99) / np.percentile(none, 99)
+    return figures | {"ratio": ratio}, outlasted and ratio <= 1.5
 
 
 async def memory(broker, folder, options):
@@ -194,14 +247,13 @@ async def nodes(broker, folder, options):
 
 
 def main():
-    parts = {part.__name__: part for part in (lateness, memory, nodes)}
+    parts = {part.__name__: part for part in (lateness, pages, memory, nodes)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    for name, default in (("rigs", 50), ("runs", 500), ("nodes", 10)):
+    for name, default in (("rigs", 50), ("runs", 500), ("nodes", 10), ("pages", 10), ("turns", 6)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options, failed = parser.parse_args(), False
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     os.environ["PATH"] += ":/usr/sbin"
     with tempfile.TemporaryDirectory() as folder, running("mosquitto", "-p", port):
         os.environ["AUTOTUNER_STATE_DIR"] = folder

@@ -1,1 +1,1 @@
-"""Many rigs, commanded over MQTT."""
+"""Many rigs, commanded over MQTT and from the live page."""

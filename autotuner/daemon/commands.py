@@ -7,8 +7,8 @@ from contextlib import suppress
 from autotuner.core.errors import AutotunerError
 from autotuner.core.rigfile.secrets import Secrets
 from autotuner.daemon import intake
+from autotuner.daemon.audience import Sender
 from autotuner.daemon.served_rig import ServedRig
-from autotuner.daemon.uplink import Uplink
 from autotuner.mqtt.link import Message
 from autotuner.mqtt.messages import Command, Reply
 from autotuner.store.archive import Archive
@@ -17,33 +17,27 @@ from autotuner.store.history import REPLIES_KEPT
 
 _log = logging.getLogger(__name__)
 _TEND_EVERY = 5.0  # seconds between looks for a run that was left on the rig
-_STOPPING = AutotunerError("stopping", "the daemon is shutting down")
-
-
-def answer(uplink: Uplink, message: Message, reply: Reply) -> None:
-    usual, payload = message.topic.removesuffix("command") + "reply", reply.model_dump_json()
-    for topic in dict.fromkeys((usual, intake.response_topic(message) or usual)):
-        uplink.reply(topic, payload, message.correlation)
 
 
 class CommandQueue:
-    def __init__(self, served: ServedRig, topic: str, uplink: Uplink, archive: Archive) -> None:
-        self._served, self._topic, self._uplink, self._archive = served, topic, uplink, archive
-        self._waiting: asyncio.Queue[tuple[Message, Command] | None] = asyncio.Queue()
+    def __init__(self, served: ServedRig, topic: str, archive: Archive) -> None:
+        self.name = served.rig.name
+        self._served, self._topic, self._archive = served, topic, archive
+        self._waiting: asyncio.Queue[tuple[Sender, Message, Command] | None] = asyncio.Queue()
         self._allowance, self._abort_allowance = intake.Allowance(), intake.Allowance()
         self._replies: dict[str | int | None, Reply] = {}
         self._closing = False
 
-    def hear(self, message: Message) -> None:
+    def hear(self, sender: Sender, message: Message) -> None:
         if intake.is_abort(message):  # whatever else is wrong with it, and whatever waits before it
             self._served.abort()
         try:
             command = intake.read(message)
             if command.id in self._replies and command.action != "abort":
-                answer(self._uplink, message, self._replies[command.id])
+                sender.answer(message, self._replies[command.id])
                 return
             if self._closing:
-                raise _STOPPING
+                raise intake.STOPPING
             # It waits in turn too, for a run that is still to start; a flood of others must not keep it out.
             if command.action == "abort":
                 admitted = self._abort_allowance.take()
@@ -51,9 +45,9 @@ class CommandQueue:
                 admitted = self._waiting.qsize() < intake.BURST and self._allowance.take()
             if not admitted:
                 raise intake.FLOOD
-            self._waiting.put_nowait((message, command))
+            self._waiting.put_nowait((sender, message, command))
         except AutotunerError as error:
-            answer(self._uplink, message, intake.refusal(message, error))
+            sender.answer(message, intake.refusal(message, error))
 
     async def open(self) -> None:
         with suppress(StoreError):
@@ -79,7 +73,8 @@ class CommandQueue:
                 continue
             if order is None:
                 return await self._served.close()
-            answer(self._uplink, order[0], await self._decide(*order))
+            sender, message, command = order
+            sender.answer(message, await self._decide(sender, message, command))
 
     def _refusal(self, message: Message, error: AutotunerError) -> Reply:
         text = Secrets.of(self._served.rig.driver).out_of_text(error.message)
@@ -89,25 +84,24 @@ class CommandQueue:
         try:
             await self._served.tend()
         except Exception:  # a plug-in's fault must stay with its own rig
-            _log.exception("%s: the look for unfinished runs failed", self._served.rig.name)
+            _log.exception("%s: the look for unfinished runs failed", self.name)
 
-    async def _decide(self, message: Message, command: Command) -> Reply:
+    async def _decide(self, sender: Sender, message: Message, command: Command) -> Reply:
         if command.id in self._replies and command.action != "abort":
             return self._replies[command.id]
-        if command.action != "abort" and await self._uplink.was_retained(message):
+        if command.action != "abort" and await sender.was_retained(message):
             return intake.refusal(message, intake.RETAINED)
         if self._closing:
-            return intake.refusal(message, _STOPPING)
-        name = self._served.rig.name
+            return intake.refusal(message, intake.STOPPING)
         try:
             reply = Reply(id=command.id, ok=True, run=await self._served.obey(command))
         except AutotunerError as error:
             reply = self._refusal(message, error)
         except Exception as error:
-            _log.exception("%s: %s failed unexpectedly", name, command.action)
+            _log.exception("%s: %s failed unexpectedly", self.name, command.action)
             reply = self._refusal(message, AutotunerError("internal_error", repr(error)))
         _log.info(
-            "%s: %s %r: %s", name, command.action, command.id, reply.error.code if reply.error else "ok"
+            "%s: %s %r: %s", self.name, command.action, command.id, reply.error.code if reply.error else "ok"
         )
         if command.id in self._replies:  # an abort under a used id: the first command must stay a repeat
             return reply

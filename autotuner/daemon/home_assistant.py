@@ -1,4 +1,4 @@
-"""Home Assistant's MQTT discovery: each rig is a device with its state, its gains and two buttons."""
+"""Home Assistant's MQTT discovery: each rig is a device with its state, its gains and three buttons."""
 
 import hashlib
 import json
@@ -24,11 +24,15 @@ def _entities(rig: str, topics: Topics) -> Iterator[tuple[str, str, dict[str, ob
     state = topics.of(rig, "state")
     shown = {"state_topic": state, "value_template": "{{ value_json.state }}", "json_attributes_topic": state}
     yield "sensor", "state", {"name": "State", **shown}
+    # From the state, since the retained result may be that of a run that failed.
     for key, unit in (("kp", {}), ("ti", {"unit_of_measurement": "s"}), ("td", {"unit_of_measurement": "s"})):
-        template = f"{{{{ value_json.controller.{key} if value_json.controller else None }}}}"
-        source = {"state_topic": topics.of(rig, "result"), "value_template": template}
-        yield "sensor", key, {"name": key.capitalize(), **source, **unit}
-    for action in ("tune", "abort"):
+        template = f"{{{{ value_json.gains.{key} if value_json.gains else None }}}}"
+        yield (
+            "sensor",
+            key,
+            {"name": key.capitalize(), "state_topic": state, "value_template": template, **unit},
+        )
+    for action in ("tune", "abort", "reset"):
         # Each press needs an id of its own, or it would get the first one's reply.
         command = json.dumps({"id": "ha-{{ now().timestamp() }}", "action": action})
         target = {"command_topic": topics.of(rig, "command"), "command_template": command, "qos": 1}

@@ -21,6 +21,7 @@ _LARGEST_READ = 16 * LARGEST  # up to here, an oversized command's id is still w
 
 RETAINED = AutotunerError("retained", "a retained command would run again and again: send it without retain")
 FLOOD = AutotunerError("rate_limited", f"a rig takes {BURST} commands at once, then {RATE:g} a second")
+STOPPING = AutotunerError("stopping", "the tuner is not taking commands: it is starting or shutting down")
 
 
 class Allowance:

@@ -2,12 +2,11 @@
 
 import asyncio
 import logging
-import math
 import time
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict
 
-from autotuner.core.control.record import Sample
+from autotuner.core.control.pid import Pid
 from autotuner.core.device.plugins import create_driver
 from autotuner.core.errors import AutotunerError
 from autotuner.core.results.events import Found, Observer, Progress
@@ -15,13 +14,13 @@ from autotuner.core.results.result import Failure, Result
 from autotuner.core.rigfile.loading import amend
 from autotuner.core.rigfile.rig import Rig
 from autotuner.core.rigfile.secrets import Secrets
+from autotuner.daemon.audience import Audience
 from autotuner.daemon.trip import TripState
-from autotuner.daemon.uplink import Uplink
 from autotuner.gains import installation
-from autotuner.mqtt.messages import Command, State, Telemetry
-from autotuner.mqtt.topics import Topics
+from autotuner.mqtt.messages import STARTING, Command, State
 from autotuner.run.job import Job
 from autotuner.run.tune import carry_out
+from autotuner.runtime.observers import Observers
 from autotuner.runtime.workers import Workers
 from autotuner.safety.lock import locked
 from autotuner.store.archive import Archive
@@ -38,28 +37,27 @@ class ServedRig(Observer):
     def __init__(
         self,
         rig: Rig,
-        topics: Topics,
-        uplink: Uplink,
+        audiences: Sequence[Audience],
         archive: Archive,
         workers: Workers,
-        telemetry_rate: float,
+        result_topic: str | None,
         phase: float,
     ) -> None:
-        self.rig, self._uplink, self._archive, self._workers = rig, uplink, archive, workers
-        self._state_topic = topics.of(rig.name, "state")
-        self._result_topic = topics.of(rig.name, "result")
-        self._telemetry_topic = topics.of(rig.name, "telemetry")
-        self._telemetry_every = 1 / telemetry_rate if telemetry_rate else math.inf
-        self._phase = phase
+        self.rig, self._audiences, self._archive, self._workers = rig, audiences, archive, workers
+        self._result_topic, self._phase = result_topic, phase
+        self._observer = Observers(self, *audiences)
         self._job: asyncio.Task[None] | None = None
         self._abort = asyncio.Event()
-        self._trip = TripState(rig, archive, self)
+        self._trip = TripState(rig, archive, self._observer)
+        self._gains: Pid | None = None
         self._run = self._stage = ""
-        self._shown_at = self._streamed_at = 0.0
+        self._shown_at = 0.0
 
     async def open(self) -> None:
         await self._trip.load()
-        await self._uplink.restore(self._result_topic)
+        await self._look_up_gains()
+        for audience in self._audiences:
+            await audience.recall()
         self._show_rest()
 
     def abort(self) -> None:
@@ -74,10 +72,11 @@ class ServedRig(Observer):
         """Ends any run that was left on the rig, by this daemon or by another process."""
         if self._job:
             return
-        before = self._trip.cause
+        before = self._trip.cause, self._gains
         for ending in await self._trip.refresh():
             self._publish(ending.result)
-        if self._trip.cause != before:
+        await self._look_up_gains()
+        if (self._trip.cause, self._gains) != before:
             self._show_rest()
 
     async def obey(self, command: Command) -> str | None:
@@ -91,9 +90,8 @@ class ServedRig(Observer):
             )
         if self._job:
             raise AutotunerError("busy", f"run {self._run} is on this rig: wait for its result, or abort it")
-        self._abort = (
-            asyncio.Event()
-        )  # now, so that an abort which comes before the run has begun is not lost
+        # Now, so that an abort which comes before the run has begun is not lost.
+        self._abort = asyncio.Event()
         await self.tend()
         if command.action == "reset":
             await self._trip.reset()
@@ -112,18 +110,20 @@ class ServedRig(Observer):
     async def _write_gains(self, command: Command) -> str | None:
         async with locked(create_driver(self.rig.driver), self.rig):
             if command.action == "rollback":
-                await installation.rollback(self.rig, observer=self, abort=self._abort)
+                await installation.rollback(self.rig, observer=self._observer, abort=self._abort)
                 _log.info("%s: the gains were rolled back", self.rig.name)
                 return None
             stored = await self._archive.call(lambda history: history.latest(self.rig.name, with_gains=True))
             assert stored.result
             result = await installation.apply(
-                self.rig, stored.result, stored, observer=self, abort=self._abort
+                self.rig, stored.result, stored, observer=self._observer, abort=self._abort
             )
         _log.info("%s: the gains of run %s were applied", self.rig.name, result.id)
         with suppress(StoreError):
             await self._archive.call(lambda history: history.revise(result))
-        self._uplink.result(self._result_topic, result.model_dump_json(), stored=False)
+        await self._look_up_gains()
+        for audience in self._audiences:
+            audience.concluded(result, stored=False)
         return result.id
 
     async def _start(self, command: Command) -> str:
@@ -141,16 +141,17 @@ class ServedRig(Observer):
             )
         job = Job(
             rig,
-            observer=self,
+            observer=self._observer,
             abort=self._abort,
             workers=self._workers,
             archive=self._archive,
             topic=self._result_topic,
+            latches=True,
         )
         job.earlier = await self._last_gains() if command.action == "verify" else None
         await job.lock.acquire()
         self._run = job.id
-        self.progressed(Progress("starting", 0.0, None))
+        self.progressed(Progress(STARTING, 0.0, None))
         self._job = asyncio.create_task(self._work(job), name=f"run of {rig.name}")
         return job.id
 
@@ -164,6 +165,7 @@ class ServedRig(Observer):
         try:
             ending = await carry_out(job)
             self._trip.trip(ending.result.error if ending.tripped else None)
+            await self._look_up_gains()
             self._publish(ending.result)
         except Exception as error:
             _log.exception("%s: run %s failed unexpectedly", self.rig.name, job.id)
@@ -173,9 +175,13 @@ class ServedRig(Observer):
             self._job = None
             self._show_rest()
 
+    async def _look_up_gains(self) -> None:
+        with suppress(StoreError):
+            self._gains = await self._archive.call(lambda history: history.latest_gains(self.rig.name))
+
     def _publish(self, result: Result) -> None:
-        stored = result.id not in self._archive.unsaved
-        self._uplink.result(self._result_topic, result.model_dump_json(), stored=stored)
+        for audience in self._audiences:
+            audience.concluded(result, stored=result.id not in self._archive.unsaved)
         level = logging.ERROR if result.outcome == "failed" else logging.INFO
         detail = result.error.message if result.error else f"meets spec: {result.meets_spec}"
         _log.log(level, "%s: run %s %s: %s", self.rig.name, result.id, result.outcome, detail)
@@ -185,26 +191,10 @@ class ServedRig(Observer):
         round_time = min(self.rig.controller.sample_time, _LONGEST_ROUND)
         await asyncio.sleep((self._phase * round_time - time.monotonic()) % round_time)
 
-    def sampled(self, sample: Sample) -> None:
-        if (now := time.monotonic()) - self._streamed_at >= self._telemetry_every:
-            self._streamed_at = now
-            self._uplink.stream(
-                self._telemetry_topic, Telemetry(run=self._run, **asdict(sample)).model_dump_json()
-            )
-
     def progressed(self, progress: Progress) -> None:
         if progress.stage == self._stage and time.monotonic() - self._shown_at < _STATE_EVERY:
             return
-        total = 0.0 if progress.remaining is None else progress.elapsed + progress.remaining
-        self._show(
-            State(
-                state=progress.stage,
-                run=self._run or None,
-                progress=progress.elapsed / total if total else None,
-                elapsed=progress.elapsed,
-                remaining=progress.remaining,
-            )
-        )
+        self._show(State.of(progress, self._run or None))
 
     def warned(self, message: str) -> None:
         _log.warning("%s: %s", self.rig.name, Secrets.of(self.rig.driver).out_of_text(message))
@@ -215,4 +205,6 @@ class ServedRig(Observer):
 
     def _show(self, state: State) -> None:
         self._stage, self._shown_at = state.state, time.monotonic()
-        self._uplink.keep(self._state_topic, state.model_dump_json())
+        state = state.model_copy(update={"gains": self._gains})
+        for audience in self._audiences:
+            audience.changed(state)

@@ -4,19 +4,24 @@ import asyncio
 import gc
 import logging
 import sys
+from collections.abc import Collection
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
 from autotuner.core.errors import AutotunerError
-from autotuner.daemon import home_assistant, intake, systemd
-from autotuner.daemon.commands import CommandQueue, answer
+from autotuner.daemon import intake, systemd
+from autotuner.daemon.announcement import Announcement
+from autotuner.daemon.audience import Audience, Hear, Sender
+from autotuner.daemon.commands import CommandQueue
+from autotuner.daemon.page import Page
+from autotuner.daemon.publisher import Publisher
 from autotuner.daemon.roster import Roster
 from autotuner.daemon.served_rig import ServedRig
 from autotuner.daemon.uplink import Uplink
 from autotuner.design.assessment import warm_up
 from autotuner.mqtt.broker import Broker
 from autotuner.mqtt.link import Message
-from autotuner.mqtt.messages import State
 from autotuner.mqtt.topics import Topics
 from autotuner.runtime.workers import Workers
 from autotuner.store.archive import Archive
@@ -35,56 +40,73 @@ class Options:
 
 
 async def serve(
-    roster: Roster, broker: Broker, topics: Topics, options: Options, stop: asyncio.Event
+    roster: Roster,
+    broker: Broker | None,
+    topics: Topics,
+    options: Options,
+    stop: asyncio.Event,
+    page: Page | None = None,
 ) -> None:
     """Serves until `stop` is set, then aborts every job and hands each rig back."""
+    for cause in roster.invalid.values():
+        _log.error("not served: %s", cause.message)
     with Workers(options.workers) as workers:
         workers.submit(warm_up)
         async with Archive() as archive:
-            uplink = Uplink(broker, topics, archive)
-            _announce(roster, topics, options, uplink)
+            uplink = None
+            if broker:
+                announcement = Announcement(roster, topics, options.discovery_prefix)
+                uplink = Uplink(broker, topics, archive, announcement.withdraw_former)
+                announcement.make(uplink.keep)
             queues = {}
             for place, rig in enumerate(roster.rigs):
-                phase = place / len(roster.rigs)
-                served = ServedRig(rig, topics, uplink, archive, workers, options.telemetry_rate, phase)
+                audiences: list[Audience] = (
+                    [Publisher(rig.name, uplink, options.telemetry_rate)] if uplink else []
+                )
+                audiences += [page.audience(rig)] if page else []
+                result_topic = topics.of(rig.name, "result") if uplink else None
+                served = ServedRig(rig, audiences, archive, workers, result_topic, place / len(roster.rigs))
                 topic = topics.of(rig.name, "command")
-                queues[topic] = CommandQueue(served, topic, uplink, archive)
+                queues[topic] = CommandQueue(served, topic, archive)
                 await queues[topic].open()
             _favour_sampling()
-            async with asyncio.TaskGroup() as tasks:
-                talking = tasks.create_task(uplink.run(partial(_route, queues, topics, uplink)))
-                chores = [tasks.create_task(systemd.feed_watchdog()), tasks.create_task(_catch_up(archive))]
-                working = [tasks.create_task(queue.run()) for queue in queues.values()]
-                systemd.notify("READY=1")
-                _log.info("serving %s", ", ".join(rig.name for rig in roster.rigs))
-                await stop.wait()
-                systemd.notify("STOPPING=1")
-                for queue in queues.values():
-                    queue.close()
-                await asyncio.wait(working)
-                uplink.close()
-                await asyncio.wait([talking], timeout=_GOODBYE)
-                for task in (talking, *chores):
-                    task.cancel()
+            route = partial(_route, queues, topics)
+            with page.commanding(topics, route) if page else nullcontext():
+                await _work(queues.values(), uplink, route, archive, stop)
             await archive.catch_up()
 
 
-def _announce(roster: Roster, topics: Topics, options: Options, uplink: Uplink) -> None:
-    for name, cause in roster.invalid.items():
-        _log.error("not served: %s", cause.message)
-        uplink.keep(topics.of(name, "state"), State(state="invalid", error=cause).model_dump_json())
-    if options.discovery_prefix:
-        for rig in roster.rigs:
-            for topic, payload in home_assistant.discovery(rig.name, topics, options.discovery_prefix):
-                uplink.keep(topic, payload)
+async def _work(
+    queues: Collection[CommandQueue],
+    uplink: Uplink | None,
+    route: Hear,
+    archive: Archive,
+    stop: asyncio.Event,
+) -> None:
+    async with asyncio.TaskGroup() as tasks:
+        talking = [tasks.create_task(uplink.run(partial(route, uplink)))] if uplink else []
+        chores = [tasks.create_task(systemd.feed_watchdog()), tasks.create_task(_catch_up(archive))]
+        working = [tasks.create_task(queue.run()) for queue in queues]
+        systemd.notify("READY=1")
+        _log.info("serving %s", ", ".join(queue.name for queue in queues))
+        await stop.wait()
+        systemd.notify("STOPPING=1")
+        for queue in queues:
+            queue.close()
+        await asyncio.wait(working)
+        if uplink:
+            uplink.close()
+            await asyncio.wait(talking, timeout=_GOODBYE)
+        for task in (*talking, *chores):
+            task.cancel()
 
 
-def _route(queues: dict[str, CommandQueue], topics: Topics, uplink: Uplink, message: Message) -> None:
+def _route(queues: dict[str, CommandQueue], topics: Topics, sender: Sender, message: Message) -> None:
     if queue := queues.get(message.topic):
-        queue.hear(message)
+        queue.hear(sender, message)
     elif message.topic.startswith(f"{topics.prefix}/") and message.topic.endswith("/command"):
         unknown = AutotunerError("unknown_rig", f"node {topics.node} serves no such rig")
-        answer(uplink, message, intake.refusal(message, unknown))
+        sender.answer(message, intake.refusal(message, unknown))
 
 
 async def _catch_up(archive: Archive) -> None:

@@ -4,13 +4,14 @@ import asyncio
 import logging
 import random
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
+from autotuner.daemon import intake
 from autotuner.mqtt.broker import Broker
 from autotuner.mqtt.link import BrokerError, Denied, Link, Message, connect
-from autotuner.mqtt.messages import OFFLINE, ONLINE
+from autotuner.mqtt.messages import OFFLINE, ONLINE, Reply
 from autotuner.mqtt.outbox import deliver
 from autotuner.mqtt.topics import Topics
 from autotuner.store.archive import Archive
@@ -24,8 +25,12 @@ _MOST_REPLIES, _MOST_SAMPLES = 5000, 500  # waiting to be sent; the oldest give 
 
 
 class Uplink:
-    def __init__(self, broker: Broker, topics: Topics, archive: Archive) -> None:
-        self._broker, self._topics, self._archive = broker, topics, archive
+    def __init__(
+        self, broker: Broker, topics: Topics, archive: Archive, at_first: Callable[[Link], Awaitable[None]]
+    ) -> None:
+        """`at_first` is tried once only, since some brokers hang up on a client that asks for too much."""
+        self._at_first: Callable[[Link], Awaitable[None]] | None = at_first
+        self._broker, self.topics, self._archive = broker, topics, archive
         self._link: Link | None = None
         self._kept: dict[str, str] = {}
         self._changed: set[str] = set()
@@ -42,8 +47,10 @@ class Uplink:
         self._changed.add(topic)
         self._to_say.set()
 
-    def reply(self, topic: str, payload: str, correlation: bytes | None = None) -> None:
-        self._replies.append((topic, payload, correlation))
+    def answer(self, message: Message, reply: Reply) -> None:
+        usual, payload = message.topic.removesuffix("command") + "reply", reply.model_dump_json()
+        for topic in dict.fromkeys((usual, intake.response_topic(message) or usual)):
+            self._replies.append((topic, payload, message.correlation))
         self._to_say.set()
 
     def stream(self, topic: str, payload: str) -> None:
@@ -82,7 +89,7 @@ class Uplink:
         while not self._closing.is_set():
             began = asyncio.get_running_loop().time()
             try:
-                async with connect(self._broker, will=(self._topics.status, OFFLINE)) as link:
+                async with connect(self._broker, will=(self.topics.status, OFFLINE)) as link:
                     await self._converse(link, hear)
             except* BrokerError as errors:
                 self._complain(f"{errors.exceptions[0]}; trying again, while runs go on")
@@ -95,15 +102,15 @@ class Uplink:
             await _until(self._closing, wait * random.uniform(0.5, 1))  # so that nodes do not return as one
 
     async def _converse(self, link: Link, hear: Callable[[Message], None]) -> None:
-        await link.subscribe(f"{self._topics.prefix}/+/command")
+        await link.subscribe(f"{self.topics.prefix}/+/command")
         self._link, self._complaint = link, ""
         self._changed, self._unsent = set(self._kept), set(self._results)
-        _log.info("connected to %s with MQTT %s as node %s", self._broker, link.version, self._topics.node)
+        _log.info("connected to %s with MQTT %s as node %s", self._broker, link.version, self.topics.node)
         async with asyncio.TaskGroup() as tasks:
             listening = tasks.create_task(self._listen(link, hear))
             await asyncio.wait([tasks.create_task(self._say(link)), tasks.create_task(self._deliver(link))])
             listening.cancel()
-        await link.publish(self._topics.status, OFFLINE, retain=True)
+        await link.publish(self.topics.status, OFFLINE, retain=True)
 
     async def _listen(self, link: Link, hear: Callable[[Message], None]) -> None:
         while True:
@@ -111,7 +118,13 @@ class Uplink:
 
     async def _say(self, link: Link) -> None:
         await self._send_changes(link)  # so that no state of a dead daemon's is shown as live
-        await self._publish(link, self._topics.status, ONLINE, retain=True)
+        if at_first := self._at_first:
+            self._at_first = None
+            try:
+                await at_first(link)
+            except Denied as refusal:
+                self._complain(refusal.message)
+        await self._publish(link, self.topics.status, ONLINE, retain=True)
         while True:
             self._to_say.clear()
             await self._send_changes(link)
@@ -136,7 +149,7 @@ class Uplink:
         while True:
             self._to_deliver.clear()
             last = self._closing.is_set()
-            served, refusals = await deliver(link, self._archive, f"{self._topics.prefix}/")
+            served, refusals = await deliver(link, self._archive, f"{self.topics.prefix}/")
             for refusal in refusals:
                 self._complain(refusal.message)
             unsaved = {run.topic for run in self._archive.unsaved.values()}

@@ -160,9 +160,8 @@ def assess(
         known = replace(known, band=band, designer=designer)
     estimate, duration = identified.estimate, min(duration, time_left)
     findings = tuple(finding(flaw, goal) for flaw in _flaws(identified, goal))
-    interim = Interim(
-        _tones(identified, known, identified.point(known.frequency)), estimate.model, pid, findings
-    )
+    tones = _tones(identified, known, identified.point(known.frequency))
+    interim = Interim(tones, estimate.model, pid, findings, goal.spec)
     if kicks := _kicks(whole, goal, known, limits):
         return Assessment(replace(known, kicked=True), block=kicks, interim=interim)
     if isinstance(limits, SetpointLimits):

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTv5, MQTTv311
+from paho.mqtt.client import Client, MQTTMessage, MQTTv5, MQTTv311, topic_matches_sub
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -48,7 +48,7 @@ class Link:
         self._client = client = connection.client
         self._loop = asyncio.get_running_loop()
         self._verdicts: dict[int | None, asyncio.Future[list[ReasonCode]]] = {}
-        self._looked_up: dict[str, list[bytes]] = {}
+        self._looked_up: dict[str, dict[str, bytes]] = {}
         self._inbox: deque[Message] = deque()
         self._arrival: asyncio.Future[None] = self._loop.create_future()
         client.on_message = lambda _client, _data, message: self._hear(message)
@@ -86,15 +86,18 @@ class Link:
             raise Denied("broker_denied", f"{self._broker} does not let us subscribe to {pattern}")
 
     async def retained(self, topic: str) -> bytes | None:
-        """What the broker keeps on a topic. It sends that between its answers to these two requests."""
-        kept = self._looked_up[topic] = []
+        return (await self.all_retained(topic)).get(topic)
+
+    async def all_retained(self, pattern: str) -> dict[str, bytes]:
+        """What the broker keeps on such topics. It sends that between its answers to these two requests."""
+        kept = self._looked_up[pattern] = {}
         try:
-            await self.subscribe(topic, qos=0)
-            _, request = self._client.unsubscribe(topic)
+            await self.subscribe(pattern, qos=0)
+            _, request = self._client.unsubscribe(pattern)
             await self._refusal(request)
         finally:
-            del self._looked_up[topic]
-        return kept[-1] if kept else None
+            del self._looked_up[pattern]
+        return kept
 
     async def receive(self) -> Message:
         """The next message, however long that takes."""
@@ -120,8 +123,12 @@ class Link:
             verdict.set_result(reasons)
 
     def _hear(self, message: MQTTMessage) -> None:
-        if message.retain and message.topic in self._looked_up:
-            self._looked_up[message.topic].append(bytes(message.payload))
+        asked = [
+            kept for pattern, kept in self._looked_up.items() if topic_matches_sub(pattern, message.topic)
+        ]
+        if message.retain and asked:
+            for kept in asked:
+                kept[message.topic] = bytes(message.payload)
         elif len(self._inbox) < _MOST_WAITING:
             self._inbox.append(
                 Message(

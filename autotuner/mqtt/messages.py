@@ -1,9 +1,11 @@
 """What the daemon hears and says, beside results."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt
 
+from autotuner.core.control.pid import Pid
+from autotuner.core.results.events import Progress
 from autotuner.core.results.result import Failure
 from autotuner.core.rigfile.spec import Spec
 from autotuner.core.section import Number, Section
@@ -11,6 +13,8 @@ from autotuner.core.section import Number, Section
 Action = Literal["tune", "abort", "verify", "apply", "rollback", "reset"]
 CommandId = Annotated[str, Field(min_length=1, max_length=128)] | StrictInt
 ONLINE, OFFLINE = "online", "offline"
+STARTING = "starting"
+"""The first state of every run."""
 
 
 class Command(Section):
@@ -52,6 +56,19 @@ class State(_Said):
     remaining: float | None = None
     """Seconds on the plant, as an estimate."""
     error: Failure | None = None
+    gains: Pid | None = None
+    """The rig's latest in the history, which verify and apply use. They need not be on the device."""
+
+    @classmethod
+    def of(cls, progress: Progress, run: str | None = None) -> Self:
+        total = 0.0 if progress.remaining is None else progress.elapsed + progress.remaining
+        return cls(
+            state=progress.stage,
+            run=run,
+            progress=progress.elapsed / total if total else None,
+            elapsed=progress.elapsed,
+            remaining=progress.remaining,
+        )
 
 
 class Telemetry(_Said):

@@ -13,15 +13,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from autotuner.core.control.model import Floats
-
 # Told apart by line style too, since a commissioning record is often printed in grey.
 REFINED: dict[str, Any] = {"color": "#0b63b6", "linewidth": 1.7}
 FIRST: dict[str, Any] = {"color": "#c2700a", "linewidth": 1.2, "linestyle": "--"}
 BEFORE: dict[str, Any] = {"color": "#7a4fa3", "linewidth": 1.1, "linestyle": "-."}
 MEASURED: dict[str, Any] = {"color": "#8a929c", "linewidth": 0.8}
 LIMIT: dict[str, Any] = {"color": "#b3261e", "linewidth": 0.9, "linestyle": ":"}
-_MOST_POINTS = 1500
 _STYLE: dict[Any, Any] = {
     "font.size": 8.5,
     "axes.grid": True,
@@ -59,12 +56,3 @@ def labelled(name: str, unit: object) -> str:
     """An axis label in which the user's unit stays text."""
     text = "".join(c for c in str(unit) if c.isprintable())[:30].replace("$", r"\$")
     return f"{name} ({text})" if text else name
-
-
-def thinned(time: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """The lowest and the highest of each stretch, so that a long trace keeps its peaks."""
-    if len(time) <= 2 * _MOST_POINTS:
-        return time, values
-    edges = np.linspace(0, len(time), _MOST_POINTS, endpoint=False).astype(int)
-    extremes = np.column_stack([np.fmin.reduceat(values, edges), np.fmax.reduceat(values, edges)])
-    return np.repeat(time[edges], 2), extremes.ravel()

@@ -7,6 +7,7 @@ import numpy as np
 
 from autotuner.core.control.model import Complexes, Floats, Model
 from autotuner.core.results.result import Result
+from autotuner.report.curves import Bode
 from autotuner.report.figure import LIMIT, REFINED, Picture, drawing
 from autotuner.report.time_plots import Loop
 from autotuner.tuning import sampled
@@ -19,18 +20,13 @@ def bode(result: Result, model: Model) -> Picture:
         "The plant",
         "Bars are 95 % intervals; a hollow point is a tone lost in noise, drawn at its upper bound.",
     )
-    marks = [point.frequency for point in (*points, result.point) if point]
-    frequency = np.geomspace(min(marks) / 5, max(*marks, 20 * min(marks)) * 1.2, 800)
-    response = model.response(frequency)
-    phase = np.degrees(np.unwrap(np.angle(response)))
-    clear = [point for point in points if point.magnitude > 2 * point.magnitude_error]
+    curves = Bode.of(points, [point.frequency for point in (*points, result.point) if point], model)
+    clear, angles = curves.clear, curves.angles
     lost = [point for point in points if point not in clear]
     with drawing(picture, 2, 1, 3.9) as (above, below):
-        above.loglog(frequency, abs(response), label="model", **REFINED)
-        below.semilogx(frequency, phase, **REFINED)
+        above.loglog(curves.frequency, curves.magnitude, label="model", **REFINED)
+        below.semilogx(curves.frequency, curves.phase, **REFINED)
         at = np.array([point.frequency for point in clear])
-        near = np.interp(at, frequency, phase)
-        angles = near + (np.array([point.phase_deg for point in clear]) - near + 180) % 360 - 180
         dots: dict[str, Any] = {
             "fmt": "o",
             "color": "#1d232b",
@@ -51,9 +47,7 @@ def bode(result: Result, model: Model) -> Picture:
         above.set_ylabel("magnitude")
         above.legend(loc="lower left")
         below.set(ylabel="phase (°)", xlabel="frequency (rad/s); the line is ωc")
-        below.set_ylim(
-            bottom=max(phase.min(), min([*angles, phase[0] - 270]) - 90) - 15, top=phase.max() + 15
-        )
+        below.set_ylim(*curves.phase_range)
     return picture
 
 

@@ -19,6 +19,7 @@ from autotuner.design.price import has_a_price
 from autotuner.report import frequency_plots, price_plot, time_plots
 from autotuner.report.figure import BEFORE, FIRST, REFINED, Picture
 from autotuner.report.time_plots import Loop
+from autotuner.report.wording import mood
 from autotuner.tuning.expectation import move_of
 from autotuner.tuning.prediction import predict
 
@@ -39,11 +40,10 @@ def page(
     )
     environment.filters["figure"] = lambda value, digits=4: "–" if value is None else f"{value:.{digits}g}"
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
-    missed = result.meets_spec is False or (result.verified is not None and result.verified.missed)
     return template.render(
         result=result,
         verdict=verdict[:1].upper() + verdict[1:],
-        mood="bad" if result.controller is None or missed else "good" if result.meets_spec else "open",
+        mood=mood(result),
         units=units,
         pictures=list(_pictures(result, Goal.of(settings) if result.model else None, record, fitted, units)),
         settings={

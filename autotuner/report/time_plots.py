@@ -11,9 +11,9 @@ from autotuner.core.control.model import Model
 from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Record
 from autotuner.core.results.result import Result
-from autotuner.core.rigfile.spec import SETTLING_BAND
 from autotuner.estimation.replay import replay
-from autotuner.report.figure import FIRST, LIMIT, MEASURED, REFINED, Picture, drawing, labelled, thinned
+from autotuner.report.curves import setpoint_step, spec_outline, step_duration, thinned
+from autotuner.report.figure import FIRST, LIMIT, MEASURED, REFINED, Picture, drawing, labelled
 from autotuner.tuning.move_loop import MoveLoop
 from autotuner.tuning.prediction import step_responses
 
@@ -64,7 +64,7 @@ def steps(
     spec, sample_time = result.spec, result.sample_time or 1.0
     asked = (spec.settling_time if spec else None) or result.achievable_settling_time
     reached = result.predicted.settling_time if result.predicted else None
-    duration = 2 * max(asked or 0, min(reached or 0, 5 * (asked or np.inf)), 25 * sample_time)
+    duration = step_duration(asked, reached, sample_time)
     with drawing(picture, 1, 2, 3.1) as (left, right):
         if result.verified and record:
             start, size = result.verified.start, result.verified.step
@@ -81,17 +81,11 @@ def steps(
                 )
         for loop in reversed([loop for loop in loops if loop.stable]):
             answer = step_responses(model, loop.pid, sample_time, duration)
-            time, share = answer.time, answer.setpoint
-            if move:
-                shown = move.time <= duration
-                time, share = move.time[shown], move.response(loop.pid).likeliest[0, shown]
+            time, share = setpoint_step(model, loop.pid, sample_time, duration, move)
             left.plot(*thinned(time, share), label=loop.name, **loop.style)
             right.plot(*thinned(answer.time, answer.load), **loop.style)
-        if spec:
-            top = 1 + spec.overshoot_limit / 100
-            edge, high = asked or duration, min(top, 1 + SETTLING_BAND)
-            left.plot([0, edge, edge, duration], [top, top, high, high], **LIMIT)
-            left.plot([edge, edge, duration], [0, 1 - SETTLING_BAND, 1 - SETTLING_BAND], **LIMIT)
+        for line in spec_outline(spec, asked, duration) if spec else ():
+            left.plot(*line, **LIMIT)
         left.set(
             title="the move, with saturation" if move else "set-point step",
             xlabel="time (s)",

@@ -8,6 +8,7 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple, Self
 
+from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Sample
 from autotuner.core.errors import UsageError
 from autotuner.core.results.events import Found
@@ -78,6 +79,14 @@ class History:
             return run
         which = (f" of {rig}" if rig else "") + (" that gave gains" if with_gains else "")
         raise UsageError("no_run", f"the history has no run{which}: tune first")
+
+    def latest_gains(self, rig: str) -> Pid | None:
+        """Those of `latest`, at a cost that suits polling."""
+        query = """SELECT json_extract(result, '$.controller') FROM runs
+            WHERE rig = ? AND has_gains = 1 ORDER BY number DESC LIMIT 1"""
+        with self._database.transaction() as database:
+            row = database.execute(query, (rig,)).fetchone()
+            return Pid(**json.loads(row[0])) if row else None
 
     def actuators_with_unfinished_runs(self) -> list[str]:
         query = f"SELECT DISTINCT actuator FROM runs WHERE {_UNFINISHED} AND actuator IS NOT NULL"

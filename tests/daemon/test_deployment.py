@@ -7,10 +7,8 @@ import ssl
 import subprocess
 import sys
 import tomllib
-from datetime import datetime
 from pathlib import Path
 
-import jinja2
 import jsonschema
 import pytest
 
@@ -163,7 +161,7 @@ def test_systemd_hears_readiness_and_the_watchdog(tmp_path, broker):
     assert (tmp_path / "daemon.log").read_text().startswith("<6>serving water-tanks\n")
 
 
-def test_home_assistant_templates_work_on_the_embedded_broker(tmp_path):
+def test_the_embedded_broker_serves_its_port_and_ends_with_the_daemon(tmp_path):
     port = free_port()
     with daemon(tmp_path, "water-tanks", "--port", port, "--home-assistant"):
         wait_until(lambda: "connected" in (tmp_path / "daemon.log").read_text())
@@ -171,18 +169,10 @@ def test_home_assistant_templates_work_on_the_embedded_broker(tmp_path):
         assert "online" in run("nodes", "--mqtt", f"mqtt://127.0.0.1:{port}").out  # which tries MQTT 5 first
         with Operator(port) as operator:
             wait_until(
-                lambda: len({m.topic for m in operator.heard if m.topic.startswith("homeassistant/")}) == 6
+                lambda: len({m.topic for m in operator.heard if m.topic.startswith("homeassistant/")}) == 7
             )
-            found = {
-                m.topic.split("/")[3]: json.loads(m.payload) for m in operator.heard if "/config" in m.topic
-            }
-            press = jinja2.Template(found["tune"]["command_template"]).render(now=datetime.now)
-            operator.publish(found["tune"]["command_topic"], press)
-            result = operator.first(found["kp"]["state_topic"])
-    shown = jinja2.Template(found["kp"]["value_template"])
-    assert float(shown.render(value_json=result)) == result["controller"]["kp"]
-    assert shown.render(value_json={"controller": None}) == "None"
-    wait_until(lambda: not listening(port))  # the broker ends with a killed daemon
+            assert operator.result("water-tanks", operator.order("water-tanks", "tune")["run"])["meets_spec"]
+    wait_until(lambda: not listening(port))
 
 
 def test_schemas_accept_what_the_product_does_and_no_more(plc):

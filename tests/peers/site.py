@@ -41,7 +41,9 @@ def certify_client(folder):
 def shipped_broker(folder, *, client_certificates=False):
     """Each user's password is `secret-` and the name."""
     passwords = folder / "autotuner.passwords"
-    passwords.write_text("".join(f"{user}:secret-{user}\n" for user in ("lab", "watcher", "operator")))
+    passwords.write_text(
+        "".join(f"{user}:secret-{user}\n" for user in ("lab", "watcher", "operator", "homeassistant"))
+    )
     subprocess.run(["mosquitto_passwd", "-U", passwords], check=True, capture_output=True)
     shutil.copy(DEPLOY / "mosquitto.acl", folder / "autotuner.acl")
     settings = (DEPLOY / "mosquitto.conf").read_text().replace("/etc/mosquitto", str(folder))

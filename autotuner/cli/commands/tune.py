@@ -2,8 +2,9 @@
 
 import asyncio
 from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -16,23 +17,31 @@ from autotuner.cli.signals import run_until_stopped
 from autotuner.cli.summary import finish
 from autotuner.cli.trace import TraceFile
 from autotuner.cli.unblocked import unblocked_stderr
+from autotuner.cli.web_flags import live_page, with_web
 from autotuner.core.errors import UsageError
 from autotuner.core.results.events import Observer
 from autotuner.core.results.result import Result
 from autotuner.core.rigfile.loading import load_rig
 from autotuner.core.rigfile.rig import Rig
+from autotuner.daemon.roster import Roster
+from autotuner.web.site import Site
+
+if TYPE_CHECKING:
+    from autotuner.daemon.page import Page
 
 
 def register(app: typer.Typer) -> None:
     app.command()(tune)
 
 
+@with_web
 @with_mqtt
 @with_overrides()
 def tune(
     source: RigArgument,
     overrides: Overrides,
     mqtt: Mqtt,
+    web: Site | None,
     at: AtFlag = None,
     trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every sample as CSV.")] = None,
     verify: Annotated[bool, typer.Option("--verify", help="Try the gains with a step on the plant.")] = False,
@@ -50,8 +59,8 @@ def tune(
         raise UsageError("bad_call", f"--trace: {trace} is the rig file")
     check_report(report, source, trace)
     samples = Shown() if report else None
-    with TraceFile(trace) if trace else nullcontext() as trace_file:
-        result = _run(rig, [trace_file, samples], verify=verify, apply=apply, force=force)
+    with live_page(web, Roster([rig])) as page, TraceFile(trace) if trace else nullcontext() as trace_file:
+        result = _run(rig, page, [trace_file, samples], verify=verify, apply=apply, force=force)
     result = _with_warning(result, trace_file.problem if trace_file else None)
     result = _with_warning(result, asyncio.run(_publish(result, rig, mqtt)))
     if samples:
@@ -59,15 +68,17 @@ def tune(
     finish(result, rig.goal, as_json=as_json)
 
 
-def _run(rig: Rig, observers: list[Observer | None], **options: bool) -> Result:
+def _run(rig: Rig, page: "Page | None", observers: list[Observer | None], **options: bool) -> Result:
+    from autotuner.daemon.watched import tune_on_page
     from autotuner.run.tune import tune
     from autotuner.runtime.observers import Observers
 
+    run = partial(tune_on_page, page) if page else tune
     with unblocked_stderr():
         progress = ProgressLine(rig.name, rig.actuator.unit, rig.sensor.unit)
         observer = Observers(*observers, progress)
         try:
-            return run_until_stopped(lambda stop: tune(rig, observer=observer, abort=stop, **options))
+            return run_until_stopped(lambda stop: run(rig, observer=observer, abort=stop, **options))
         finally:
             progress.close()
 

@@ -7,6 +7,7 @@ from autotuner.core.control.model import Model, Point
 from autotuner.core.control.pid import Pid
 from autotuner.core.control.record import Sample
 from autotuner.core.results.result import Finding, Result
+from autotuner.core.rigfile.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,11 @@ class Interim:
     controller: Pid | None = None
     """The gains that would follow if the model were the plant."""
     findings: tuple[Finding, ...] = ()
+    spec: Spec | None = None
 
     @classmethod
     def of(cls, result: Result) -> Self:
-        return cls(result.tones, result.model, result.controller, result.findings)
+        return cls(result.tones, result.model, result.controller, result.findings, result.spec)
 
 
 class Observer:
