@@ -131,7 +131,7 @@ async def tuned(broker, node, rig):
 
 
 def late_by(samples, sample_time):
-    """Times and lateness. Each sample is charged from the deadline after the one before, so that a skipped one counts."""
+    """Times, and lateness from the deadline after the sample before, so that a skipped one counts."""
     times = np.array([sample.time for sample in samples])
     return times[1:], times[1:] - (np.floor(times[:-1] / sample_time + 1e-6) + 1) * sample_time
 

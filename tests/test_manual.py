@@ -87,7 +87,7 @@ def test_the_mqtt_guide_runs_against_a_daemon(tmp_path):
         assert operator.result("oven", reply["run"])["meets_spec"]
 
 
-@pytest.mark.parametrize("page", ["check", "deployment", "modbus"])
+@pytest.mark.parametrize("page", ["check", "deployment", "modbus", "page"])
 def test_commands_for_a_site_of_ones_own_have_real_flags(page):
     assert lines(page)
     for name, *arguments in lines(page):

@@ -41,6 +41,7 @@ _LOGGED_REGION = 1.4
 _LOGGED_TIMING = 3  # times as uncertain as ours, since a log does not say when in its row the actuator moved
 _LEAST_SAMPLES = 30
 _LEAST_HUM = 0.7  # of the noise: less adds nothing that matters
+_LEAST_LOAD = 0.01  # of the actuator's swing: a quiet sensor shows smaller ones, which matter to nobody
 _RESPONSE_SCORE = 50.0
 
 
@@ -196,8 +197,10 @@ def _flaws(problem: OutputError, fit: Fit, noise: float, distortion: float) -> I
     if (distortion := max(distortion, data.bent)) > _NONLINEAR:
         yield Flaw("nonlinear", distortion * float(np.std(data.sensor)), 100 * distortion)
     # What shows within the first dead time was on its way before the record began.
-    if problem.load_onset is not None and problem.load_onset > fit.shape.delay + 1:
-        yield Flaw("load_change", abs(problem.load_size(fit)), float(data.time[problem.load_onset]))
+    if problem.load_onset is None or problem.load_onset <= fit.shape.delay + 1:
+        return
+    if (load := abs(problem.load_size(fit))) > _LEAST_LOAD * np.ptp(data.actuator):
+        yield Flaw("load_change", load, float(data.time[problem.load_onset]))
 
 
 def _confidence(search: Search, fit: Fit) -> float:

@@ -72,3 +72,12 @@ def test_noise_is_not_taken_for_a_load_step(name, wander):
         record = recorded(PLANTS[name], COUNT, seed)
         walk = np.cumsum(wander * np.random.default_rng(100 + seed).standard_normal(COUNT))
         assert reported_onset(identify(replace(record, sensor=record.sensor + walk), centred=True)) is None
+
+
+@pytest.mark.parametrize(("load", "reported"), [(0.1, False), (0.4, True)])
+def test_a_quiet_sensor_does_not_make_news_of_a_trifling_load(load, reported):
+    record = recorded(PLANT, COUNT, noise=0.002)
+    record = replace(record, sensor=record.sensor + answer(PLANT, load * (record.time >= 50), STEP))
+    found = identify(record, centred=True)
+    assert (reported_onset(found) is not None) == reported
+    assert error(found, PLANT) < 0.002  # the fit allows for it either way
