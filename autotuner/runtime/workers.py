@@ -8,7 +8,6 @@ import asyncio
 import json
 import os
 import pickle
-import subprocess
 import sys
 import threading
 from collections.abc import Callable
@@ -18,10 +17,10 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from autotuner.core.errors import AutotunerError
+from autotuner.core.system.processes import Child, lower_priority, reap, start_python
 from autotuner.runtime.virtual_time import VirtualLoop
 
 _T = TypeVar("_T")
-_Process = subprocess.Popen[bytes]
 _NEEDED = ("autotuner", "numpy", "scipy", "pydantic")
 _START = """
 import json, sys
@@ -37,7 +36,7 @@ class Workers:
 
     def __init__(self, count: int = 1) -> None:
         self._threads = ThreadPoolExecutor(count, "autotuner-worker")
-        self._processes: dict[int, _Process] = {}  # one for each thread
+        self._processes: dict[int, Child] = {}  # one for each thread
         self._lock = threading.Lock()
         self._closed = False
 
@@ -51,7 +50,7 @@ class Workers:
             process.kill()
         self._threads.shutdown(cancel_futures=True)
         for process in self._processes.values():
-            _reap(process)
+            reap(process)
 
     def submit(self, call: Callable[[], _T]) -> Future[_T]:
         """Queues a picklable call, such as a `functools.partial` of a module's function."""
@@ -67,7 +66,7 @@ class Workers:
             answer: _T
             error, answer = pickle.load(process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError) as lost:
-            _reap(process)
+            reap(process)
             raise AutotunerError(
                 "computation_failed", f"the computing process ended with status {process.returncode}"
             ) from lost
@@ -75,7 +74,7 @@ class Workers:
             raise error
         return answer
 
-    def _process(self) -> _Process:
+    def _process(self) -> Child:
         with self._lock:
             if self._closed:
                 raise AutotunerError("computation_failed", "the computing processes were shut down")
@@ -83,13 +82,9 @@ class Workers:
             if process and process.poll() is None:
                 return process
             if process:
-                _reap(process)
-            process = self._processes[threading.get_ident()] = subprocess.Popen(
-                [sys.executable, "-P", "-c", _START, json.dumps(_import_path())],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,  # Ctrl-C is for the parent, which has a plant to hand back
+                reap(process)
+            process = self._processes[threading.get_ident()] = start_python(
+                "-c", _START, json.dumps(_import_path()), variables={"OPENBLAS_NUM_THREADS": "1"}
             )
             return process
 
@@ -113,22 +108,12 @@ def compute(workers: Workers | None, call: Callable[[], _T]) -> asyncio.Future[_
     return finished
 
 
-def _reap(process: _Process) -> None:
-    process.kill()
-    process.wait()
-    for pipe in (process.stdin, process.stdout):
-        with suppress(OSError):
-            if pipe:
-                pipe.close()
-
-
 def serve() -> None:
     """A worker's life: answer calls until the parent is gone."""
-    if hasattr(os, "nice"):
-        os.nice(5)
+    lower_priority()
     requests, answers = sys.stdin.buffer, sys.stdout.buffer
     sys.stdout = sys.stderr
-    with suppress(EOFError, BrokenPipeError):
+    with suppress(EOFError, OSError):  # a broken pipe is a plain OSError on Windows
         while True:
             call = pickle.load(requests)
             outcome: tuple[Exception | None, Any]

@@ -1,0 +1,52 @@
+"""An event loop that is the same everywhere: it can watch sockets, has a fine clock, and wakes at a signal."""
+
+import asyncio
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Coroutine, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+
+
+class _FineLoop(asyncio.SelectorEventLoop):
+    """For Windows, where the usual clock ticks every 15.6 ms before Python 3.13."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Timers count as due within this.
+        self._clock_resolution = time.get_clock_info("perf_counter").resolution
+
+    def time(self) -> float:
+        return time.perf_counter()
+
+
+def run(coroutine: Coroutine[Any, Any, _T]) -> _T:
+    """In place of `asyncio.run`, whose loop on Windows has no `add_reader`. There this one has no subprocesses."""
+    if sys.platform == "win32":
+        with asyncio.Runner(loop_factory=_FineLoop) as runner, _woken_by_signals(runner.get_loop()):
+            return runner.run(coroutine)
+    else:
+        return asyncio.run(coroutine)
+
+
+@contextmanager
+def _woken_by_signals(loop: asyncio.AbstractEventLoop) -> Iterator[None]:
+    """On Windows a signal does not interrupt `select`, so its handler would wait for the next timer."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    hearing, telling = socket.socketpair()
+    with hearing, telling:
+        telling.setblocking(False)
+        before = signal.set_wakeup_fd(telling.fileno(), warn_on_full_buffer=False)
+        loop.add_reader(hearing, hearing.recv, 1)
+        try:
+            yield
+        finally:
+            loop.remove_reader(hearing)
+            signal.set_wakeup_fd(before)

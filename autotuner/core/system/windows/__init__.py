@@ -1,0 +1,1 @@
+"""What Windows offers only through its C interface."""
