@@ -12,11 +12,13 @@ import typer
 
 from autotuner.cli import commands, output
 from autotuner.core.errors import Aborted, AutotunerError, UsageError
+from autotuner.core.system.streams import write_utf8
 
 
 def main() -> NoReturn:
     # The matrices are small: more threads only cost start-up time and take the core that samples.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    write_utf8()
     sys.exit(run(sys.argv[1:]))
 
 

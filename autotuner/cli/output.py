@@ -11,6 +11,8 @@ from typing import Annotated, TextIO
 import typer
 from pydantic_core import to_jsonable_python
 
+from autotuner.core.system.streams import reader_is_gone
+
 DONE, FAILED, WRONG_CALL, SPEC_MISSED = range(4)
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object, for failures too.")]
@@ -75,6 +77,6 @@ def _write(stream: TextIO | None, text: str) -> None:
         # What is still buffered would fail again as Python exits, and change the exit status.
         with suppress(OSError), open(os.devnull, "wb") as nowhere:  # noqa: PTH123
             os.dup2(nowhere.fileno(), stream.fileno())
-        if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+        if stream is sys.stdout and not reader_is_gone(error):
             note(f"error: cannot write to standard output: {error.strerror}")
             raise SystemExit(FAILED) from error

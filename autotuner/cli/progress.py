@@ -1,11 +1,10 @@
 """Live progress on standard error: one line redrawn on a terminal, a line for each stage elsewhere."""
 
-import os
 import sys
 import time
 from contextlib import suppress
 
-from autotuner.cli import output
+from autotuner.cli import output, unblocked
 from autotuner.cli.summary import duration
 from autotuner.core.control.record import Sample
 from autotuner.core.results.events import Observer, Progress
@@ -54,9 +53,7 @@ class ProgressLine(Observer):
         return f" | actuator {actuator}, sensor {self._sample.sensor:.5g} {self._units[1]}".rstrip()
 
     def _draw(self, text: str) -> None:
-        columns = 80
-        with suppress(OSError):
-            columns = os.get_terminal_size(2).columns or columns
+        columns = unblocked.columns()
         line = output.printable(text).replace("\n", " ")[: columns - 1]
         with suppress(OSError):
             sys.stderr.write(f"\r{line.ljust(min(self._width, columns - 1))}\r")

@@ -2,11 +2,13 @@
 
 import asyncio
 import signal
+import time
 from collections.abc import Callable, Coroutine
-from contextlib import suppress
 from typing import Any, TypeVar
 
-from autotuner.runtime.signals import STOPPING, SUSPENDING
+from autotuner.core.system import event_loop
+from autotuner.core.system.signals import STOPPING, SUSPENDING, before_the_end, end_within
+from autotuner.runtime.signals import EXIT_PATIENCE, from_any_thread
 
 _T = TypeVar("_T")
 _GRACE = 15  # seconds to report the result, after a signal that came when the work was over
@@ -17,18 +19,19 @@ def run_until_stopped(work: Callable[[asyncio.Event], Coroutine[Any, Any, _T]]) 
     stop = asyncio.Event()
 
     async def watched() -> _T:
-        loop = asyncio.get_running_loop()
+        ask = from_any_thread(stop.set)
 
-        def ask(*_: object) -> None:
-            with suppress(RuntimeError):  # the loop has just closed
-                loop.call_soon_threadsafe(stop.set)
+        def ask_and_wait() -> None:
+            ask()
+            time.sleep(EXIT_PATIENCE)  # the command ends the process sooner, once it has reported
 
         _handle(STOPPING, ask)
         _handle(SUSPENDING, signal.SIG_IGN)
-        return await work(stop)
+        with before_the_end(ask_and_wait):
+            return await work(stop)
 
     try:
-        return asyncio.run(watched())
+        return event_loop.run(watched())
     finally:
         _handle(STOPPING, _end_soon)
         _handle(SUSPENDING, signal.SIG_DFL)
@@ -36,8 +39,7 @@ def run_until_stopped(work: Callable[[asyncio.Event], Coroutine[Any, Any, _T]]) 
 
 def _end_soon(*_: object) -> None:
     """An impatient second Ctrl-C must not lose the result, nor a blocked pipe keep us alive for ever."""
-    if hasattr(signal, "alarm"):
-        signal.alarm(signal.alarm(0) or _GRACE)
+    end_within(_GRACE)
 
 
 def _handle(numbers: list[int], handler: Callable[..., None] | signal.Handlers) -> None:

@@ -7,9 +7,11 @@ import os
 import socket
 import sys
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 from autotuner.core.errors import AutotunerError, UsageError
+from autotuner.core.system import event_loop, sockets
+from autotuner.core.system.processes import reap, start_module
 from autotuner.mqtt.broker import Broker
 
 _log = logging.getLogger(__name__)
@@ -28,7 +30,7 @@ async def embedded_broker(port: int) -> AsyncIterator[Broker]:
     except OSError as error:
         raise UsageError(
             "bad_call",
-            f"the embedded broker cannot listen on {_HOST}:{port}: {os.strerror(error.errno or 0)}: "
+            f"the embedded broker cannot listen on {_HOST}:{port}: {sockets.cause(error)}: "
             "choose another --port, or name the broker that is there with --mqtt",
         ) from error
     ready = asyncio.Event()
@@ -47,18 +49,14 @@ async def embedded_broker(port: int) -> AsyncIterator[Broker]:
 
 async def _keep_running(port: int, ready: asyncio.Event) -> None:
     while True:
-        pipe = asyncio.subprocess.PIPE
-        process = await asyncio.create_subprocess_exec(
-            sys.executable, "-P", "-m", __name__, str(port), stdin=pipe, stdout=pipe, start_new_session=True
-        )
+        child = start_module(__name__, str(port))
+        assert child.stdout
         try:
-            if process.stdout and await process.stdout.readline():
+            if await asyncio.to_thread(child.stdout.readline):
                 ready.set()
-            _log.error("the embedded broker ended with status %d", await process.wait())
+            _log.error("the embedded broker ended with status %d", await asyncio.to_thread(child.wait))
         finally:
-            with suppress(ProcessLookupError):
-                process.kill()
-            await process.wait()
+            reap(child)
         await asyncio.sleep(_RESTART_AFTER)
 
 
@@ -77,4 +75,4 @@ async def _serve(port: int) -> None:
 
 
 if __name__ == "__main__":
-    asyncio.run(_serve(int(sys.argv[1])))
+    event_loop.run(_serve(int(sys.argv[1])))

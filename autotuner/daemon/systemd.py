@@ -3,18 +3,18 @@
 import asyncio
 import logging
 import os
-import socket
 import sys
 from contextlib import suppress
+
+from autotuner.core.system.sockets import send_datagram
 
 _PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
 
 def notify(state: str) -> None:
     if address := os.environ.get("NOTIFY_SOCKET"):
-        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
-            manager.setblocking(False)
-            manager.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
+        with suppress(OSError):
+            send_datagram("\0" + address[1:] if address[0] == "@" else address, state.encode())
 
 
 async def feed_watchdog() -> None:

@@ -1,23 +1,17 @@
-"""Signals wait for the hand-back of every plant, and then do what they would have done."""
+"""Signals, the end of the session and sleep wait for the hand-back of every plant, and then take their course."""
 
 import asyncio
 import atexit
-import faulthandler
-import os
 import signal
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from typing import Any
 
-STOPPING = [
-    getattr(signal, name)
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
-    if hasattr(signal, name)
-]
-# Ctrl-Z would leave the actuator on with nobody watching.
-SUSPENDING = [getattr(signal, name) for name in ("SIGTSTP", "SIGTTOU") if hasattr(signal, name)]
-_EXIT_PATIENCE = 40.0  # seconds that the interpreter's exit waits: longer than any hand-back
+from autotuner.core.system import power
+from autotuner.core.system.signals import STOPPING, SUSPENDING, before_the_end, overheard, send_to_self
+
+EXIT_PATIENCE = 40.0  # seconds that runs are waited for: longer than any hand-back
 
 
 class _Runs:
@@ -27,6 +21,7 @@ class _Runs:
         self._changed = threading.Condition()  # reentrant, as a signal's handler may need it
         self._stops: list[Callable[[], None]] = []
         self._caught: list[int] = []
+        self._ending = False
 
     def catch(self, number: int, *_: object) -> None:
         with self._changed:
@@ -38,7 +33,7 @@ class _Runs:
     def running(self, stop: Callable[[], None]) -> Iterator[None]:
         with self._changed:
             self._stops.append(stop)
-            if self._caught:
+            if self._caught or self._ending:
                 stop()
         try:
             yield
@@ -60,15 +55,20 @@ class _Runs:
         return caught
 
     def stop_all(self) -> None:
-        """For runs on daemon threads, which would die with the interpreter."""
+        """Returns when they have ended."""
         with self._changed:
             for stop in self._stops:
                 stop()
-            self._changed.wait_for(lambda: not self._stops, _EXIT_PATIENCE)
+            self._changed.wait_for(lambda: not self._stops, EXIT_PATIENCE)
+
+    def end_all(self) -> None:
+        """Those too that start from now on, since the process is about to be ended."""
+        self._ending = True
+        self.stop_all()
 
 
-_runs = _Runs()
-atexit.register(_runs.stop_all)
+_runs, _holding = _Runs(), _Runs()
+atexit.register(_runs.stop_all)  # for runs on daemon threads, which would die with the interpreter
 
 
 @contextmanager
@@ -90,26 +90,10 @@ def _handled() -> Iterator[None]:
 
 @contextmanager
 def _overheard() -> Iterator[None]:
-    """On another thread: `faulthandler` may take a signal from there, and writes to a pipe when that comes."""
-
-    def listen(number: int, pipe: int) -> None:
-        with os.fdopen(pipe, "rb") as heard:
-            if heard.read(1):
-                _runs.catch(number)
-            heard.read()
-
     with ExitStack() as stack:
-        for number in STOPPING if hasattr(faulthandler, "register") else ():
+        for number in STOPPING:
             if signal.getsignal(number) != signal.SIG_IGN:
-                reading, writing = os.pipe()
-                listener = threading.Thread(
-                    target=listen, args=(number, reading), name="autotuner-signal", daemon=True
-                )
-                listener.start()
-                stack.callback(listener.join)
-                stack.callback(os.close, writing)
-                faulthandler.register(number, writing, all_threads=False)
-                stack.callback(faulthandler.unregister, number)
+                stack.enter_context(overheard(number, _runs.catch))
         yield
 
 
@@ -133,20 +117,40 @@ class _Shared:
 
 
 _on_the_main_thread, _on_other_threads = _Shared(_handled), _Shared(_overheard)
+_until_the_end = _Shared(lambda: before_the_end(_runs.end_all))
+_awake = _Shared(lambda: power.awake(_holding.stop_all))
+
+
+def from_any_thread(call: Callable[[], None]) -> Callable[..., None]:
+    """Gives what has the running loop make the call. It takes any arguments, so it can be a signal's handler."""
+    loop = asyncio.get_running_loop()
+
+    def ask(*_: object) -> None:
+        with suppress(RuntimeError):  # the loop has just closed
+            loop.call_soon_threadsafe(call)
+
+    return ask
+
+
+@contextmanager
+def kept_awake(abort: asyncio.Event, warn: Callable[[str], None]) -> Iterator[None]:
+    """For as long as a plant is held. If the computer says that it will sleep all the same, that sets `abort`."""
+
+    def stop() -> None:
+        abort.set()
+        warn("this computer is going to sleep, so the plant is handed back")
+
+    with _awake, _holding.running(from_any_thread(stop)):
+        yield
 
 
 @asynccontextmanager
 async def deferred_signals(abort: asyncio.Event) -> AsyncIterator[None]:
     """A stopping signal sets `abort`, and takes its course once this block and all others like it have ended."""
-    loop, main = asyncio.get_running_loop(), threading.current_thread() is threading.main_thread()
-
-    def stop() -> None:
-        with suppress(RuntimeError):  # the loop has just closed
-            loop.call_soon_threadsafe(abort.set)
-
+    main = threading.current_thread() is threading.main_thread()
     try:
-        with _on_the_main_thread if main else _on_other_threads:
-            with _runs.running(stop):
+        with _until_the_end, _on_the_main_thread if main else _on_other_threads:
+            with _runs.running(from_any_thread(abort.set)):
                 yield
             while _runs.stopping:  # the caller must not go on to its next step as if nothing had come
                 await asyncio.sleep(0.01)
@@ -161,4 +165,4 @@ def _deliver(number: int, *, main: bool) -> None:
     if main and callable(handler := signal.getsignal(number)):
         handler(number, None)  # not by the system, or a handler of the event loop's would run twice
     else:
-        os.kill(os.getpid(), number)
+        send_to_self(number)

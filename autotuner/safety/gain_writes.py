@@ -13,6 +13,7 @@ from autotuner.core.errors import Aborted, AutotunerError, DeviceError, LinkErro
 from autotuner.core.results.events import Found, Observer
 from autotuner.core.results.result import new_id
 from autotuner.core.rigfile.rig import Rig
+from autotuner.runtime.signals import kept_awake
 from autotuner.runtime.threads import in_thread
 from autotuner.safety import preconditions
 from autotuner.safety.handback import HandBack, alarm
@@ -91,7 +92,7 @@ class GainWriter:
             HoldFile(entry),
             Hold(Found(now.actuator, False, now.setpoint), self._driver.own_mode, mode=True),
         )
-        with sign_of_life(entry.run):
+        with sign_of_life(entry.run), kept_awake(self._abort, self._observer.warned):
             await file.store(hold)
             ownership = Ownership(self._driver, self._rig, replace(hold, mode=False), now, file)
             try:

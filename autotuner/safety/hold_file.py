@@ -4,7 +4,6 @@ It is a small file of its own, so that neither a reader of the history nor damag
 """
 
 import json
-import os
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,14 +14,13 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from autotuner.core.errors import AutotunerError
+from autotuner.core.system import files
+from autotuner.core.system.notes import Note
 from autotuner.runtime.threads import in_thread
 from autotuner.safety.hold import Band, Hold
 from autotuner.store.files import file_name, remove_durably, write_durably
 from autotuner.store.folder import state_dir
 
-# The values last written are noted at every sample, so they go to memory and not to a disk. That outlasts a
-# killed process, and is rightly gone after a power cut, which would leave them out of date.
-_MEMORY = Path("/dev/shm")
 _NOTE_SIZE = 1024  # bytes: each note overwrites the whole of the last
 _MOST_BANDS = 8  # more are noted as the one that spans them
 
@@ -62,8 +60,7 @@ class HoldFile:
 
     def __init__(self, entry: StoredHold, *, simulated: bool = False) -> None:
         self.entry, self._simulated = entry, simulated
-        self._note_path = _MEMORY / f"autotuner-{entry.run}"
-        self._note: int | None = None
+        self._note = Note(f"autotuner-{entry.run}")  # the values last written, at every sample
         self._writing = threading.Lock()  # a store whose caller has given up goes on in its thread
 
     def covers(self, hold: Hold) -> bool:
@@ -88,15 +85,12 @@ class HoldFile:
         if self._simulated:
             return
         with suppress(OSError):
-            if self._note is None:
-                self._note_path.unlink(missing_ok=True)  # recovery finds the run's own
-                self._note = os.open(self._note_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-            os.pwrite(self._note, json.dumps([_few(actuator), _few(setpoint)]).ljust(_NOTE_SIZE).encode(), 0)
+            self._note.write(json.dumps([_few(actuator), _few(setpoint)]).ljust(_NOTE_SIZE).encode())
 
     def expected(self) -> tuple[list[Band], list[Band]] | None:
         """The last note, for the actuator and the set-point; None if it is gone."""
         try:
-            actuator, setpoint = json.loads(self._note_path.read_bytes())
+            actuator, setpoint = json.loads(self._note.read())
             return [Band(*band) for band in actuator], [Band(*band) for band in setpoint]
         except (OSError, ValueError, TypeError):
             return None
@@ -117,14 +111,12 @@ class HoldFile:
             raise
         if not held:
             with suppress(OSError):
-                self._note_path.unlink()
+                self._note.remove()
             if parked is None:
                 self.forget()
 
     def stop_noting(self) -> None:
-        if self._note is not None:
-            os.close(self._note)
-            self._note = None
+        self._note.close()
 
     def forget(self) -> None:
         with self._writing:
@@ -146,7 +138,7 @@ def stored_holds(actuator: str) -> list[StoredHold]:
         raise UnreadableState(_folder(), str(error.strerror)) from error
     for path in paths:
         try:
-            entries.append(StoredHold.model_validate_json(path.read_bytes()))
+            entries.append(StoredHold.model_validate_json(files.read(path)))
         except FileNotFoundError:  # its run has just ended
             continue
         except (OSError, ValidationError) as error:

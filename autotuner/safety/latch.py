@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from autotuner.core.results.result import Failure
+from autotuner.core.system import files
 from autotuner.safety.hold_file import UnreadableState
 from autotuner.store.files import file_name, remove_durably, write_durably
 from autotuner.store.folder import state_dir
@@ -19,7 +20,7 @@ class _Latch(BaseModel):
 
 def latched(rig: str) -> Failure | None:
     try:
-        return _Latch.model_validate_json(_path(rig).read_bytes()).cause
+        return _Latch.model_validate_json(files.read(_path(rig))).cause
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:

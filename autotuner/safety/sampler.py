@@ -2,8 +2,6 @@
 
 import asyncio
 import math
-import sys
-import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from itertools import pairwise
@@ -15,6 +13,7 @@ from autotuner.core.device.driver import Driver, Reading
 from autotuner.core.errors import Aborted, LinkError, OutOfTime, Trip
 from autotuner.core.results.events import Observer, Progress
 from autotuner.core.rigfile.rig import Rig
+from autotuner.core.system.power import time_asleep
 from autotuner.safety.dropouts import DropoutWatch
 from autotuner.safety.guard import Guard
 from autotuner.safety.ownership import Ownership
@@ -119,11 +118,11 @@ class Sampler:
 
     @property
     def _gap(self) -> float:
-        asleep = 0.0 if self._driver.virtual_time else _time_asleep() - self._asleep
+        asleep = 0.0 if self._driver.virtual_time else time_asleep() - self._asleep
         return self._loop.time() - self._answered + asleep
 
     def _answer(self) -> None:
-        self._answered, self._asleep = self._loop.time(), _time_asleep()
+        self._answered, self._asleep = self._loop.time(), time_asleep()
 
     async def _sample(self, act: Act) -> Sample | None:
         """None for a dropout, and while it is in doubt whether someone else has the plant."""
@@ -155,7 +154,7 @@ class Sampler:
             if self._guard.learn_ramp():
                 self._correct_record()
         before = self._guard.value
-        read_at = self._loop.time(), _time_asleep()
+        read_at = self._loop.time(), time_asleep()
         actuator, setpoint = await act(taken, reading)
         self._answered, self._asleep = read_at
         sample = Sample(taken, actuator, reading.sensor, setpoint, self._stage)
@@ -205,8 +204,3 @@ class Sampler:
     def _report(self) -> None:
         remaining = max(0.0, self._expected_end - self.time) if self._expected_end < math.inf else None
         self._observer.progressed(Progress(self._stage, self.time, remaining))
-
-
-def _time_asleep() -> float:
-    """How long this computer has been suspended since it started, which the event loop's clock leaves out."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic() if sys.platform == "linux" else 0.0

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from autotuner.core.device.driver import Driver, Reading
 from autotuner.core.errors import AutotunerError
@@ -10,6 +10,7 @@ from autotuner.core.results.events import Found, Observer
 from autotuner.core.results.result import Failure
 from autotuner.core.rigfile.rig import Rig
 from autotuner.core.rigfile.secrets import Secrets
+from autotuner.runtime.signals import kept_awake
 from autotuner.runtime.threads import in_thread
 from autotuner.safety import preconditions
 from autotuner.safety.dropouts import MOST_WILD
@@ -32,7 +33,10 @@ async def take_over(
 ) -> AsyncIterator[Plant]:
     """Yields the plant, of which nothing is held yet. The hand-back cannot be cancelled. `entry` names the run."""
     file = HoldFile(entry, simulated=driver.virtual_time)
-    try:
+    async with AsyncExitStack() as stack:
+        if not driver.virtual_time:
+            stack.enter_context(kept_awake(abort, observer.warned))
+        stack.push_async_callback(driver.close)
         await driver.open()
         first, waited = await _fit_to_take(driver, rig, entry, observer, abort)
         plant = Plant(driver, rig, first, observer, abort, file, waited)
@@ -48,8 +52,6 @@ async def take_over(
             await _put_on_disk(plant, file, Secrets.of(rig.driver).out_of(Failure.of(error)))
             raise
         await _put_on_disk(plant, file, None)
-    finally:
-        await driver.close()
 
 
 async def _fit_to_take(

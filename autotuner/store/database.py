@@ -76,6 +76,7 @@ class Database:
         connection.row_factory = sqlite3.Row
         connection.execute("PRAGMA foreign_keys = ON")
         connection.execute("PRAGMA synchronous = EXTRA")  # with less, a power cut can bring the journal back
+        connection.execute("PRAGMA fullfsync = ON")  # on macOS, through the drive's cache
         if _version(connection) == 0:
             with connection:
                 connection.execute("BEGIN IMMEDIATE")

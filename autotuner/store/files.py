@@ -1,8 +1,9 @@
 """Small files that are whole or absent, also after a power cut. Every call blocks, and may raise `OSError`."""
 
 import hashlib
-import os
 from pathlib import Path
+
+from autotuner.core.system import files
 
 
 def file_name(text: str) -> str:
@@ -17,24 +18,15 @@ def write_durably(path: Path, text: str) -> None:
     with draft.open("w", encoding="utf-8") as file:
         file.write(text)
         file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+        files.sync(file.fileno())
+    files.replace(draft, path)
     for entry in (path, *created):
-        _sync(entry.parent)
+        files.sync_folder(entry.parent)
 
 
 def remove_durably(path: Path) -> None:
     try:
-        path.unlink()
+        files.remove(path)
     except (FileNotFoundError, NotADirectoryError):
         return
-    _sync(path.parent)
-
-
-def _sync(folder: Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    files.sync_folder(path.parent)

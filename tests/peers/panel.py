@@ -203,7 +203,7 @@ class Site(ExitStack):
         self.memory = self.folder / "memory"
         self.memory.mkdir()
         self.enter_context(patch.dict("os.environ", AUTOTUNER_STATE_DIR=str(self.folder)))
-        self.enter_context(patch("autotuner.safety.hold_file._MEMORY", self.memory))
+        self.enter_context(patch("autotuner.core.system.notes._MEMORY", self.memory))
         self.enter_context(patch("os.fsync"))  # no power is cut here, and it would take most of the time
         self._runner = self.enter_context(asyncio.Runner(loop_factory=VirtualLoop))
         self._loop, self._paused, self._task = self._runner.get_loop(), 0.0, None

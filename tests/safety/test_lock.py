@@ -10,6 +10,7 @@ from autotuner.core.device import mutex
 from autotuner.core.device.plugins import create_driver
 from autotuner.core.errors import AutotunerError
 from autotuner.core.rigfile.rig import Rig
+from autotuner.core.system import file_lock, socket_lock
 from autotuner.safety.lock import Lock, locked
 from tests.peers.mosquitto import free_port
 from tests.peers.plc import SETPOINT, Plc
@@ -60,9 +61,9 @@ def test_names_of_one_host_are_one(host, tmp_path):
     assert not is_busy(f"tcp://{host}:502#{tmp_path}")
 
 
-@pytest.mark.parametrize("abstract_sockets", [True, False])
-def test_a_link_is_its_port(tmp_path, monkeypatch, abstract_sockets):
-    monkeypatch.setattr(mutex, "_ABSTRACT_SOCKETS", abstract_sockets)
+@pytest.mark.parametrize("kind", [socket_lock, file_lock])
+def test_a_link_is_its_port(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(mutex, "lock", kind)
     (tmp_path / "by-id").symlink_to(tmp_path / "ttyUSB0")
 
     with holding(Lock(f"{tmp_path}/ttyUSB0")):

@@ -162,7 +162,7 @@ def test_a_suspended_computer_has_a_gap_too(monkeypatch):
     with Site(Panel()) as site:
         site.start()
         site.until_excited()
-        monkeypatch.setattr("autotuner.safety.sampler._time_asleep", lambda: 1e9)
+        monkeypatch.setattr("autotuner.safety.sampler.time_asleep", lambda: 1e9)
         assert code(site.finish()) == "sampling_gap"
 
 

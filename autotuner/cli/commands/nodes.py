@@ -1,12 +1,11 @@
 """`autotuner nodes`."""
 
-import asyncio
-
 import typer
 
 from autotuner.cli import output
 from autotuner.cli.broker_flags import Mqtt, with_mqtt
 from autotuner.cli.summary import duration
+from autotuner.core.system import event_loop
 from autotuner.mqtt.broker import Broker
 from autotuner.mqtt.messages import ONLINE, State
 
@@ -21,7 +20,7 @@ def nodes(mqtt: Mqtt, as_json: output.JsonFlag = False) -> None:
     from autotuner.mqtt.remote import survey
 
     broker = mqtt.broker or Broker()
-    present = asyncio.run(survey(broker))
+    present = event_loop.run(survey(broker))
     if as_json:
         output.print_json({"nodes": present})
         return

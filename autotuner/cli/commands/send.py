@@ -1,6 +1,5 @@
 """`autotuner send`."""
 
-import asyncio
 import uuid
 from typing import Annotated
 
@@ -12,6 +11,7 @@ from autotuner.cli.overrides import AtFlag, Overrides, with_overrides
 from autotuner.cli.progress import ProgressLine
 from autotuner.cli.summary import finish
 from autotuner.core.errors import AutotunerError
+from autotuner.core.system import event_loop
 from autotuner.mqtt.broker import Broker
 from autotuner.mqtt.messages import Action, Command, Reply
 
@@ -38,7 +38,7 @@ def send(
 
     def order(**keys: object) -> Reply:
         command = Command.model_validate({"id": uuid.uuid4().hex, **keys})
-        reply = asyncio.run(remote.order(broker, mqtt.topics, rig, command))
+        reply = event_loop.run(remote.order(broker, mqtt.topics, rig, command))
         if reply.error:
             raise AutotunerError(reply.error.code, reply.error.message)
         return reply
@@ -52,11 +52,11 @@ def send(
         return
     progress = ProgressLine(rig)
     try:
-        result = asyncio.run(remote.follow(broker, mqtt.topics, rig, reply.run, progress))
+        result = event_loop.run(remote.follow(broker, mqtt.topics, rig, reply.run, progress))
     except KeyboardInterrupt:
         progress.warned("aborting the run")
         order(action="abort")
-        result = asyncio.run(remote.follow(broker, mqtt.topics, rig, reply.run, progress))
+        result = event_loop.run(remote.follow(broker, mqtt.topics, rig, reply.run, progress))
     finally:
         progress.close()
     finish(result, as_json=as_json)

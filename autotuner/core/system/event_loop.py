@@ -10,6 +10,9 @@ from collections.abc import Coroutine, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+if sys.platform == "win32":
+    from autotuner.core.system.windows.power import fine_timers
+
 _T = TypeVar("_T")
 
 
@@ -28,10 +31,20 @@ class _FineLoop(asyncio.SelectorEventLoop):
 def run(coroutine: Coroutine[Any, Any, _T]) -> _T:
     """In place of `asyncio.run`, whose loop on Windows has no `add_reader`. There this one has no subprocesses."""
     if sys.platform == "win32":
-        with asyncio.Runner(loop_factory=_FineLoop) as runner, _woken_by_signals(runner.get_loop()):
+        with (
+            fine_timers(),
+            asyncio.Runner(loop_factory=_FineLoop) as runner,
+            _woken_by_signals(runner.get_loop()),
+        ):
             return runner.run(coroutine)
     else:
         return asyncio.run(coroutine)
+
+
+def clock_tick() -> float:
+    """The step of the running loop's clock, in seconds."""
+    fine = isinstance(asyncio.get_running_loop(), _FineLoop)
+    return time.get_clock_info("perf_counter" if fine else "monotonic").resolution
 
 
 @contextmanager

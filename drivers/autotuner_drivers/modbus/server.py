@@ -14,6 +14,7 @@ from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from autotuner.core.errors import DeviceError
+from autotuner.core.system import sockets
 from autotuner_drivers.modbus.client import FRAMERS
 from autotuner_drivers.modbus.endpoint import Endpoint
 from autotuner_drivers.modbus.register import BIT_TABLES, Table
@@ -135,13 +136,12 @@ def _reserved(endpoint: Endpoint) -> Iterator[tuple[str, int]]:
             "cannot_serve", f"cannot listen on {endpoint}: this machine has no such address"
         ) from error
     with holder:
-        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
-            holder.bind(address)
+            reached = sockets.reserve(holder, address)
         except OSError as error:
             cause = str(error.strerror).lower()
             raise DeviceError("cannot_serve", f"cannot listen on {endpoint}: {cause}") from error
-        yield holder.getsockname()[:2]
+        yield reached
 
 
 @contextmanager

@@ -5,55 +5,39 @@ then reach the device after the safe value. The client does not give its socket,
 """
 
 import asyncio
-import os
 import socket
-import stat
-import struct
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import suppress
 from typing import NamedTuple
 
-_DESCRIPTORS = Path("/dev/fd")
-_NO_LINGER = struct.pack("ii", 1, 0)
+from autotuner.core.system import sockets
 
 
 class Connected(NamedTuple):
     descriptor: int
-    inode: int
-    """Tells the socket from a later one with the same descriptor."""
+    near: object
+    """Our end's address, which tells the socket from a later one with the same descriptor."""
+    port: int
+    """The far end's."""
 
 
 def connected_to(port: int) -> set[Connected]:
     """This process's sockets whose far end has that port."""
-    links = set()
-    entries = list(_DESCRIPTORS.iterdir()) if _DESCRIPTORS.is_dir() else []  # as in a bare chroot
-    for descriptor in (int(entry.name) for entry in entries):
-        with suppress(OSError):
-            status = os.fstat(descriptor)
-            if stat.S_ISSOCK(status.st_mode):
-                with _borrowed(descriptor) as link:
-                    if link.family in (socket.AF_INET, socket.AF_INET6) and link.getpeername()[1] == port:
-                        links.add(Connected(descriptor, status.st_ino))
-    return links
+    return {connected for connected, _ in _connections() if connected.port == port}
 
 
 def drop_unsent_on_close(links: set[Connected]) -> None:
-    for descriptor, inode in links:
+    for connected, link in _connections():
+        if connected in links:
+            with suppress(OSError):
+                sockets.drop_unsent_on_close(link)
+
+
+def _connections() -> Iterator[tuple[Connected, socket.socket]]:
+    for link in sockets.own_sockets():
         with suppress(OSError):
-            if os.fstat(descriptor).st_ino == inode:
-                with _borrowed(descriptor) as link:
-                    link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
-
-
-@contextmanager
-def _borrowed(descriptor: int) -> Iterator[socket.socket]:
-    # Said to be non-blocking, or a default time-out of the program would change the owner's mode.
-    link = socket.socket(type=socket.SOCK_STREAM | getattr(socket, "SOCK_NONBLOCK", 0), fileno=descriptor)
-    try:
-        yield link
-    finally:
-        link.detach()
+            if link.family in (socket.AF_INET, socket.AF_INET6):
+                yield Connected(link.fileno(), link.getsockname(), link.getpeername()[1]), link
 
 
 async def why_unreachable(host: str, port: int, timeout: float, deadline: float) -> str:
@@ -71,6 +55,6 @@ async def why_unreachable(host: str, port: int, timeout: float, deadline: float)
             "Connect call failed" in str(error) and not error.errno
         ):
             return "the connection was refused; check the port, and that the device's Modbus server is on"
-        return os.strerror(error.errno).lower() if error.errno else str(error)
+        return sockets.cause(error).lower()
     transport.abort()
     return "the device was not ready at the first attempt"

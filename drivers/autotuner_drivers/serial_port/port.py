@@ -2,16 +2,15 @@
 
 import asyncio
 import errno
-import os
-import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 
 import serial
 from serial.tools import list_ports
 from serial_asyncio_fast import SerialTransport
 
 from autotuner.core.errors import LinkError
+from autotuner.core.system import ports
 from autotuner_drivers.serial_port.settings import PortSettings
 
 _CLOSE_TIME = 2.0
@@ -31,7 +30,7 @@ class Port(asyncio.Protocol):
 
     async def open(self) -> None:
         device = await open_device(self._settings)
-        bar_other_programs(device, self._settings.port)
+        ports.bar_other_programs(device, self._settings.port)
         self._transport = SerialTransport(asyncio.get_running_loop(), self, device)
 
     async def close(self) -> None:
@@ -47,14 +46,13 @@ class Port(asyncio.Protocol):
         if device is None:
             raise self._gone()
         try:
-            # Not through the transport: pyserial spins for ever on a port that takes no more.
-            sent = device.write(data) if sys.platform == "win32" else os.write(device.fileno(), data)
+            sent = ports.send(device, data)  # not through the transport, which may never return
         except BlockingIOError:
             sent = 0
         except OSError as error:
             self._abort()
             raise self._gone() from error
-        if sent != len(data) and sys.platform != "win32":
+        if sent != len(data):
             self._abort()
             raise LinkError(
                 "link_lost", f"{self._settings.port}: the device takes no data: check flow control"
@@ -125,22 +123,21 @@ def _open(settings: PortSettings) -> serial.Serial:
     return device
 
 
-def bar_other_programs(device: serial.Serial, port: str) -> None:
-    """pyserial's lock binds only programs that ask for it; this one binds a serial monitor too.
-
-    Not on a pseudo-terminal, where it would outlive our process.
-    """
-    if sys.platform == "linux" and not os.path.realpath(port).startswith("/dev/pts/"):
-        import fcntl
-        import termios
-
-        with suppress(OSError):
-            fcntl.ioctl(device.fileno(), termios.TIOCEXCL)
+@contextmanager
+def passed_on(device: serial.Serial, port: str) -> Iterator[None]:
+    """Lets a library open the port that we have open, within the block. Then other programs are kept off it."""
+    with closing(device):
+        if ports.OPENS_ONCE:
+            device.close()
+        else:
+            device.exclusive = False
+        yield
+        ports.bar_other_programs(device, port)
 
 
 def explain(port: str, error: Exception) -> str:
     """Names the port, why pyserial could not open it, and what to do."""
-    match getattr(error, "errno", None):
+    match ports.error_number(error):
         case errno.ENOENT | errno.ENODEV | errno.ENXIO:
             present = ", ".join(sorted(other.device for other in list_ports.comports())) or "none"
             return (

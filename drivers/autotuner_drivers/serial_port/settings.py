@@ -15,7 +15,7 @@ class PortSettings(DriverSettings):
     """A serial port."""
 
     port: Annotated[str, Field(min_length=1)]
-    """Such as /dev/ttyACM0; a name under /dev/serial/by-id stays the same when the cable is put back."""
+    """Such as /dev/ttyACM0 or COM3; a name under /dev/serial/by-id stays the same when the cable is put back."""
     baud: Baud = 115200
     data_bits: Literal[7, 8] = 8
     parity: Literal["N", "E", "O"] = "N"
@@ -37,7 +37,7 @@ class PortSettings(DriverSettings):
     @classmethod
     def _a_device(cls, port: str) -> str:
         if not port.isprintable() or "://" in port:
-            raise ValueError(f"{port!r} is no serial port: give its path, such as /dev/ttyACM0")
+            raise ValueError(f"{port!r} is no serial port: give its path, such as /dev/ttyACM0, or COM3")
         return port
 
 

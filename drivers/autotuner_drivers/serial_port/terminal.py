@@ -1,25 +1,26 @@
 """A pseudo-terminal, for a simulated device to stand behind."""
 
-import os
-import tty
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from autotuner.core.errors import DeviceError
+from autotuner.core.system import ports
 
 
 @contextmanager
 def pseudo_terminal(link: Path | None) -> Iterator[tuple[int, str]]:
     """Gives the device's end, which never blocks, and the port for a driver to open: `link` if given."""
     with ExitStack() as stack:
-        # We keep the far end open too, or the near end would fail whenever no tuner has it.
-        near, far = os.openpty()
-        stack.callback(os.close, near)
-        stack.callback(os.close, far)
-        tty.setraw(far)
-        os.set_blocking(near, False)
-        port = os.ttyname(far)
+        try:
+            near, port = stack.enter_context(ports.pseudo_terminal())
+        except NotImplementedError:
+            raise DeviceError(
+                "cannot_serve",
+                "a simulated serial device needs a pseudo-terminal, and Windows has none: rehearse over the network, "
+                "with `--as modbus-tcp`, or with `--as modbus-rtu-tcp` for RTU's frames, and leave out a serial "
+                "[sensor.driver]",
+            ) from None
         if link:
             stack.enter_context(_linked(link, port))
         yield near, str(link.absolute()) if link else port
