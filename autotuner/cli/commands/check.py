@@ -1,6 +1,5 @@
 """`autotuner check`."""
 
-import asyncio
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Annotated
@@ -15,6 +14,7 @@ from autotuner.core.rigfile.assembly import driver_of
 from autotuner.core.rigfile.loading import load_rig
 from autotuner.core.rigfile.rig import Rig
 from autotuner.core.section import seconds
+from autotuner.core.system import event_loop
 from autotuner.runtime import virtual_time
 
 _LONGEST = 3600
@@ -32,7 +32,7 @@ def check(
     """Look at a rig's device without writing to it, and name the likely cause of any nonsense."""
     rig = load_rig(source)
     driver = driver_of(rig)
-    run = virtual_time.run if driver.virtual_time else asyncio.run
+    run = virtual_time.run if driver.virtual_time else event_loop.run
     checkup = run(examine(rig, driver, _seconds(duration)))
     if as_json:
         first = checkup.problems[0] if checkup.problems else None

@@ -1,6 +1,5 @@
 """`autotuner tune`."""
 
-import asyncio
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Annotated
@@ -21,6 +20,7 @@ from autotuner.core.results.events import Observer
 from autotuner.core.results.result import Result
 from autotuner.core.rigfile.loading import load_rig
 from autotuner.core.rigfile.rig import Rig
+from autotuner.core.system import event_loop
 
 
 def register(app: typer.Typer) -> None:
@@ -53,7 +53,7 @@ def tune(
     with TraceFile(trace) if trace else nullcontext() as trace_file:
         result = _run(rig, [trace_file, samples], verify=verify, apply=apply, force=force)
     result = _with_warning(result, trace_file.problem if trace_file else None)
-    result = _with_warning(result, asyncio.run(_publish(result, rig, mqtt)))
+    result = _with_warning(result, event_loop.run(_publish(result, rig, mqtt)))
     if samples:
         result = _with_warning(result, write_report(report, result, rig.model_dump(mode="json"), samples))
     finish(result, rig.goal, as_json=as_json)
