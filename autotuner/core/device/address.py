@@ -1,10 +1,11 @@
 """Knowing a device again under another spelling of its address or port."""
 
 import ipaddress
-import os
 import socket
 from contextlib import suppress
 from urllib.parse import urlsplit
+
+from autotuner.core.system import ports
 
 
 def spellings(claim: str) -> list[str]:
@@ -25,7 +26,7 @@ def aliases(place: str) -> list[str]:
     A host name is looked up, which may block.
     """
     if not place.startswith("tcp://"):
-        return [os.path.realpath(place) if os.sep in place else place]
+        return [ports.identity(place)]
     parts = urlsplit(place)
     hosts = {str(parts.hostname)}
     with suppress(OSError):  # then the name alone stands for it, and the driver will report the failure

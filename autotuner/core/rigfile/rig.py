@@ -1,7 +1,6 @@
 """A rig: a device, its limits, and what is asked of its loop."""
 
 import math
-import os
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Self
 
@@ -20,6 +19,7 @@ from autotuner.core.rigfile.goal import Goal
 from autotuner.core.rigfile.spec import Spec
 from autotuner.core.rigfile.tuning import Tuning
 from autotuner.core.section import Number, Positive, Section
+from autotuner.core.system import ports
 
 SAMPLES_PER_PERIOD = 10  # with fewer, the hold distorts the sine and no PID can cross over there
 _USUAL_AMPLITUDE = 0.1  # of the actuator's span
@@ -188,7 +188,7 @@ class Rig(Section):
         ):
             raise ValueError("sensor.driver: a simulated plant has its own sensor, and can be no other's")
         place, other = exclusive_place(sensor), (driver.claim or "").partition("#")[0]
-        if place and other and os.path.realpath(place) == os.path.realpath(other):
+        if place and other and ports.identity(place) == ports.identity(other):
             raise ValueError(
                 "sensor.driver: it has the same port as [driver], and a port is opened once: read the sensor there"
             )
