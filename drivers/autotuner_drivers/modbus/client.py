@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any, NamedTuple
 
 from pymodbus import FramerType
@@ -12,7 +11,7 @@ from autotuner.core.errors import LinkError
 from autotuner_drivers.modbus import sockets
 from autotuner_drivers.modbus.endpoint import Endpoint, Framing
 from autotuner_drivers.modbus.request import MULTIPLE_WRITES, READS, SINGLE_WRITES, Request
-from autotuner_drivers.serial_port.port import bar_other_programs, open_device
+from autotuner_drivers.serial_port.port import open_device, passed_on
 from autotuner_drivers.serial_port.settings import PortSettings
 
 FRAMERS: dict[Framing, FramerType] = {
@@ -28,6 +27,10 @@ class Traces(NamedTuple):
     packet: Callable[[bool, bytes], bytes]
     message: Callable[[bool, Any], Any]
     lost: Callable[[], None]
+
+
+def _polling() -> set[asyncio.Task[object]]:
+    return {task for task in asyncio.all_tasks() if task.get_name() == "SerialTransport poll"}
 
 
 class Client:
@@ -110,8 +113,8 @@ class Client:
             device = await open_device(settings)
         except LinkError as error:  # the caller names the bus
             raise LinkError(error.code, error.message.removeprefix(f"{end.path}: ")) from error
-        with closing(device):
-            device.exclusive = False
+        others = _polling()
+        with passed_on(device, end.path):
             self._client = AsyncModbusSerialClient(
                 end.path,
                 baudrate=end.baud,
@@ -122,7 +125,14 @@ class Client:
             )
             if not await self._connect():
                 raise LinkError("unreachable", "the port was taken or unplugged just as it was opened")
-            bar_other_programs(device, end.path)
+        for task in _polling() - others:
+            task.add_done_callback(self._polled)
+
+    def _polled(self, task: asyncio.Task[object]) -> None:
+        """On Windows pymodbus polls the port, and would not notice that this fails when it is unplugged."""
+        if not task.cancelled() and task.exception():
+            self._client.close()
+            self._traces.lost()
 
     async def _connect(self) -> bool:
         task = asyncio.current_task()
