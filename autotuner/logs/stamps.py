@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 from dateutil import parser
@@ -15,6 +15,7 @@ from autotuner.logs.cells import tidy
 from autotuner.logs.hints import DateOrder, Unreadable
 
 _DAY, _HOUR = 86400.0, 3600.0
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)  # Windows's own conversion refuses a time before it
 _CLOCK = re.compile(
     r"T?(?<![\d:+])(\d{1,3}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([AaPp])\.?[Mm]\.?)? ?"
     r"(?:(?:UTC|GMT)? ?([-+])(\d\d):?(\d\d)?|Z|[A-Z]{2,5}\b)?"
@@ -107,7 +108,7 @@ def _without_daylight_saving(seconds: Floats, notes: list[str]) -> Floats:
     usual = float(np.median(steps)) if len(steps) else 0.0
     slack = min(max(3 * abs(usual), 1.5), _HOUR / 4)
     for at in np.flatnonzero(abs(abs(steps - usual) - _HOUR) < slack)[:20]:
-        then = datetime.fromtimestamp(min(seconds[rows[at]], seconds[rows[at + 1]]) + slack, UTC)
+        then = _EPOCH + timedelta(seconds=min(seconds[rows[at]], seconds[rows[at + 1]]) + slack)
         backwards = steps[at] * usual < 0
         if backwards or (
             then.month in _CHANGING_MONTHS and then.weekday() >= 4 and then.hour < 4 and then.minute < 31
