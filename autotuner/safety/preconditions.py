@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from autotuner.core.device.driver import Driver, Reading
 from autotuner.core.errors import AutotunerError, OutOfTime
 from autotuner.core.rigfile.rig import Rig
+from autotuner.core.system.event_loop import clock_tick
 from autotuner.safety.hold import Band
 from autotuner.safety.readback import actuator_tolerance
 from autotuner.safety.rest import in_automatic
 
 _LEAST_TIME = 0.5  # periods of the sine, in less than which it shows nothing of the plant
+_LEAST_TICKS = 4  # of the clock in a sample time: a sample may be taken, and its time be noted, one tick off
 
 
 def stands_at(rig: Rig, reading: Reading, value: float | None) -> bool:
@@ -26,6 +28,16 @@ def check_time(rig: Rig) -> None:
         raise OutOfTime(
             f"tuning.max_time ({rig.tuning.max_time:g} s) is less than half a period of the sine "
             f"({rig.period:.3g} s), so nothing was written: allow more time, or ask for a shorter settling time"
+        )
+
+
+def check_clock(rig: Rig) -> None:
+    """Only a caller's own loop on Windows fails this."""
+    if rig.controller.sample_time < _LEAST_TICKS * (tick := clock_tick()):
+        raise AutotunerError(
+            "unsupported",
+            f"this event loop's clock ticks every {tick:.3g} s, too coarse for a controller.sample_time of "
+            f"{rig.controller.sample_time:g} s, so nothing was written: use Python 3.13 or newer, or the command line",
         )
 
 

@@ -14,6 +14,7 @@ from autotuner.core.errors import Aborted, LinkError, OutOfTime, Trip
 from autotuner.core.results.events import Observer, Progress
 from autotuner.core.rigfile.rig import Rig
 from autotuner.core.system.power import time_asleep
+from autotuner.core.system.signals import pressed_for_time
 from autotuner.safety.dropouts import DropoutWatch
 from autotuner.safety.guard import Guard
 from autotuner.safety.ownership import Ownership
@@ -50,7 +51,7 @@ class Sampler:
         self._loop = asyncio.get_running_loop()
         self._origin = self._due = self._answered = self._loop.time()
         self._stage, self._expected_end = "", math.inf
-        self.abort = abort
+        self.abort, self._winding_down = abort, False
         self.samples = SampleLog()
         """For the estimate: with the actuator as the plant felt it, where the device ramps."""
         self._shown: deque[tuple[int, float]] = deque(maxlen=_MOST_SHOWN)  # sample numbers and read-backs
@@ -86,6 +87,7 @@ class Sampler:
     def wind_down(self) -> None:
         """For the way home, which only a trip may cut short."""
         self.abort, self.freeze_watch, self._limit = asyncio.Event(), None, math.inf
+        self._winding_down = True
 
     async def step(self, act: Act) -> Sample:
         """Takes the next sample. Raises `Trip`, `Aborted` or `OutOfTime` when the run must end."""
@@ -200,6 +202,12 @@ class Sampler:
     def check_abort(self) -> None:
         if self.abort.is_set():
             raise Aborted("aborted", "the run was stopped on request")
+        if self._winding_down and pressed_for_time():
+            raise Trip(
+                "interrupted",
+                "this computer was about to end the program or to sleep, which left no time to take the actuator back "
+                "within actuator.max_rate",
+            )
 
     def _report(self) -> None:
         remaining = max(0.0, self._expected_end - self.time) if self._expected_end < math.inf else None

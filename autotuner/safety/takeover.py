@@ -35,6 +35,7 @@ async def take_over(
     file = HoldFile(entry, simulated=driver.virtual_time)
     async with AsyncExitStack() as stack:
         if not driver.virtual_time:
+            preconditions.check_clock(rig)
             stack.enter_context(kept_awake(abort, observer.warned))
         stack.push_async_callback(driver.close)
         await driver.open()

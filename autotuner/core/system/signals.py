@@ -33,6 +33,14 @@ def before_the_end(get_ready: Callable[[], None]) -> Iterator[None]:
         yield
 
 
+def pressed_for_time() -> bool:
+    """Whether this process will be ended or suspended within seconds, ready or not."""
+    if sys.platform == "win32":
+        return notices.answering("end") or notices.answering("sleep")
+    else:  # noqa: RET505
+        return False
+
+
 @contextmanager
 def overheard(number: int, catch: Callable[[int], None]) -> Iterator[None]:
     """`catch` gets a stopping signal in place of its handler. For threads that may not set one: all but the main."""

@@ -48,6 +48,11 @@ def listening(notice: Notice, listener: Callable[[], None]) -> Iterator[None]:
         _listeners.remove((notice, listener))
 
 
+def answering(notice: Notice) -> bool:
+    """Whether Windows is waiting for its listeners."""
+    return notice in _answering
+
+
 def _tell(notice: Notice) -> bool:
     """Whether anyone listens."""
     listeners = [listener for wanted, listener in list(_listeners) if wanted == notice]
