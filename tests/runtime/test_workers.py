@@ -38,3 +38,10 @@ def test_virtual_time_jumps_over_sleep_and_stands_still_for_computation():
 
     with Workers() as workers:
         assert virtual_time.run(main(workers)) == 86400
+
+
+def test_a_worker_gives_way_and_is_out_of_the_terminals_reach():
+    with Workers() as workers:
+        worker = workers.submit(os.getpid).result()
+        assert os.getpriority(os.PRIO_PROCESS, worker) == min(19, os.nice(0) + 5)
+        assert os.getsid(worker) == worker

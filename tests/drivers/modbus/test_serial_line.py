@@ -78,7 +78,10 @@ def test_an_adapter_that_hears_itself_does_not_acknowledge_our_writes(link, tmp_
             run(driver.write(20))
 
 
-def test_an_unplugged_port_is_an_error_and_works_again_when_it_is_back(tmp_path):
+@pytest.mark.parametrize("as_on_windows", [False, True])
+def test_an_unplugged_port_is_an_error_and_works_again_when_it_is_back(tmp_path, monkeypatch, as_on_windows):
+    monkeypatch.setattr("pymodbus.transport.serialtransport.SerialTransport.force_poll", as_on_windows)
+    monkeypatch.setattr("autotuner.core.system.ports.OPENS_ONCE", as_on_windows)
     driver = driver_for(Plc(serial=("", tmp_path / "host")))
     with asyncio.Runner() as runner:
         for _ in range(2):
