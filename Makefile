@@ -16,16 +16,22 @@ PEERS := mosquitto mosquitto-clients mbpoll socat git openssl systemd chromium \
 	gcc g++ libc6-dev gcc-avr avr-libc arduino-core-avr libsimavr-dev libelf-dev \
 	$(if $(shell command -v npm),,npm)
 
+# For `make wine`. The compiler builds the few functions that wine lacks.
+WINE_PEERS := wine wine64 gcc-mingw-w64-x86-64-win32 mosquitto socat
+WINE_PYTHON ?= 3.13
+WINE_TESTS ?= tests/wine/test_*.py
+
 # Debian keeps mosquitto there.
 export PATH := $(PATH):/usr/sbin
 
-.PHONY: help demo test lint pins peers clean
+.PHONY: help demo test lint wine pins peers clean
 .DELETE_ON_ERROR:
 
 help:
 	@echo "make demo   tune four simulated rigs through a broker and the daemon, one over Modbus"
 	@echo "make test   run the tests, against real brokers and devices on loopback"
 	@echo "make lint   check style, types and layers"
+	@echo "make wine   run the tests for Windows under wine, and check the types for Windows and macOS"
 	@echo "make pins   move $(PINS) to the newest versions; commit it once .ci/run passes"
 	@echo "make clean  remove the virtual environment and the caches"
 
@@ -40,6 +46,14 @@ lint: $(VENV)/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+wine: export WINE_FOLDER = $(CURDIR)/build/wine/$(WINE_PYTHON)
+wine: $(VENV)/dev.installed
+	$(MAKE) peers PEERS="$(WINE_PEERS)"
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
+	$(BIN)/python tests/wine/install.py $(WINE_FOLDER) $(WINE_PYTHON)
+	$(BIN)/pytest --timeout 600 $(WINE_TESTS)
 
 pins: $(VENV)/dev.installed
 	$(BIN)/uv pip compile -q pyproject.toml --extra dev --upgrade --universal --python-version 3.11 \

@@ -1,0 +1,57 @@
+"""What `core/system` does on Windows, where no job shows it."""
+
+from tests.wine.windows import python, script
+
+
+def test_ctrl_c_wakes_a_loop_that_has_no_timer():
+    program = """
+import asyncio
+from autotuner.core.system import event_loop
+async def main():
+    asyncio.get_running_loop().call_soon(lambda: print(flush=True))
+    await asyncio.Event().wait()
+event_loop.run(main())
+"""
+    with python("-c", program) as process:
+        process.line()
+        process.suffer("ctrl-c")
+        assert "KeyboardInterrupt" in process.ended().err
+
+
+def test_a_file_that_a_reader_has_open_is_replaced_and_removed_once_it_is_closed():
+    ended = script("""
+import pathlib, threading
+from autotuner.store.files import remove_durably, write_durably
+path = pathlib.Path("holds", "one.json")
+write_durably(path, "old")
+for change in (lambda: write_durably(path, "ω"), lambda: remove_durably(path)):
+    threading.Timer(0.2, path.open().close).start()
+    change()
+    print(path.exists() and path.read_bytes())
+""")
+    assert ended.out.split() == [str("ω".encode()), "False"]
+
+
+def test_every_name_of_a_com_port_is_one_lock():
+    ended = script(r"""
+from autotuner.core.device.address import spellings
+print(*{spellings(port + "#1")[0] for port in ("COM12", "com12", r"\\.\COM12", "COM12:")}, *spellings("COM1#1"))
+""")
+    assert ended.out.split() == ["COM12#1", "COM1#1"]
+
+
+def test_a_worker_gives_way():
+    ended = script("""
+import functools, subprocess
+from autotuner.runtime.workers import Workers
+ask = "(kernel := __import__('ctypes').windll.kernel32).GetPriorityClass(__import__('ctypes').c_void_p(-1))"
+with Workers() as workers:
+    print(workers.submit(functools.partial(eval, ask, {})).result() == subprocess.BELOW_NORMAL_PRIORITY_CLASS)
+""")
+    assert ended.out == "True\n"
+
+
+def test_the_state_folder_is_among_the_users_local_data(monkeypatch):
+    monkeypatch.setenv("AUTOTUNER_STATE_DIR", "")
+    ended = script("from autotuner.store.folder import state_dir; print(state_dir())")
+    assert ended.out.endswith("\\AppData\\Local\\autotuner\n")
