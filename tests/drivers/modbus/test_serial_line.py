@@ -78,8 +78,11 @@ def test_an_adapter_that_hears_itself_does_not_acknowledge_our_writes(link, tmp_
             run(driver.write(20))
 
 
+@pytest.mark.parametrize("pause", [0, 0.05], ids=["in a request", "between requests"])
 @pytest.mark.parametrize("as_on_windows", [False, True])
-def test_an_unplugged_port_is_an_error_and_works_again_when_it_is_back(tmp_path, monkeypatch, as_on_windows):
+def test_an_unplugged_port_is_an_error_and_works_again_when_it_is_back(
+    tmp_path, monkeypatch, as_on_windows, pause
+):
     monkeypatch.setattr("pymodbus.transport.serialtransport.SerialTransport.force_poll", as_on_windows)
     monkeypatch.setattr("autotuner.core.system.ports.OPENS_ONCE", as_on_windows)
     driver = driver_for(Plc(serial=("", tmp_path / "host")))
@@ -87,6 +90,7 @@ def test_an_unplugged_port_is_an_error_and_works_again_when_it_is_back(tmp_path,
         for _ in range(2):
             with plc_on("rtu", tmp_path, noise=0):
                 assert runner.run(driver.read()).sensor == REST_SENSOR
+            runner.run(asyncio.sleep(pause))
             for _ in range(2):
                 with pytest.raises(LinkError, match=str(tmp_path)):
                     runner.run(driver.read())
