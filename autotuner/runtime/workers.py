@@ -23,7 +23,8 @@ from autotuner.runtime.virtual_time import VirtualLoop
 _T = TypeVar("_T")
 _NEEDED = ("autotuner", "numpy", "scipy", "pydantic")
 _START = """
-import json, sys
+import json, os, sys
+os.write(1, b".")
 first, last = ([entry for entry in part if entry not in sys.path] for part in json.loads(sys.argv[1]))
 sys.path[:] = first + sys.path + last
 from autotuner.runtime.workers import serve
@@ -86,6 +87,9 @@ class Workers:
             process = self._processes[threading.get_ident()] = start_python(
                 "-c", _START, json.dumps(_import_path()), variables={"OPENBLAS_NUM_THREADS": "1"}
             )
+            # Until Python runs: on Windows, a kill that came sooner could leave another process with the pipes.
+            assert process.stdout
+            process.stdout.read(1)
             return process
 
 

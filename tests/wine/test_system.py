@@ -55,3 +55,43 @@ def test_the_state_folder_is_among_the_users_local_data(monkeypatch):
     monkeypatch.setenv("AUTOTUNER_STATE_DIR", "")
     ended = script("from autotuner.store.folder import state_dir; print(state_dir())")
     assert ended.out.endswith("\\AppData\\Local\\autotuner\n")
+
+
+def test_progress_reaches_a_console_unspoilt_and_a_worker_starts_beside_it():
+    ended = script("""
+import ctypes, msvcrt, os, sys
+from autotuner.cli import output
+from autotuner.cli.unblocked import unblocked_stderr
+from autotuner.runtime.workers import Workers
+os.dup2(os.open("CONOUT$", os.O_RDWR), 2)
+sys.stderr = open(2, "w", encoding="utf-8")
+with unblocked_stderr(), Workers() as workers:
+    output.note(f"ω 50 °C {sys.stderr.isatty()} {workers.submit(int).result()}")
+console, shown = ctypes.c_void_p(msvcrt.get_osfhandle(2)), ctypes.create_unicode_buffer(40)
+ctypes.windll.kernel32.ReadConsoleOutputCharacterW(console, shown, 39, 0, ctypes.byref(ctypes.c_ulong()))
+print(ascii(shown.value.strip()))
+""")
+    assert ended.out.strip() == ascii("ω 50 °C True 0")
+
+
+def test_a_reader_that_has_left_is_no_error():
+    ended = script("""
+import subprocess, sys
+child = subprocess.Popen([sys.executable, "-m", "autotuner", "--version"], stdout=subprocess.PIPE)
+child.stdout.close()
+print(child.wait())
+""")
+    assert (ended.out, ended.err) == ("0\n", "")
+
+
+def test_workers_that_are_shut_down_while_they_start_hold_nothing_up():
+    ended = script("""
+import time
+from autotuner.runtime.workers import Workers
+for delay in range(0, 60, 3):
+    with Workers() as workers:
+        workers.submit(int)
+        time.sleep(delay / 1000)
+print("through")
+""")
+    assert ended.out == "through\n"
