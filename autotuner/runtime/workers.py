@@ -23,8 +23,9 @@ from autotuner.runtime.virtual_time import VirtualLoop
 _T = TypeVar("_T")
 _NEEDED = ("autotuner", "numpy", "scipy", "pydantic")
 _START = """
-import json, os, sys
-os.write(1, b".")
+import contextlib, json, os, sys
+with contextlib.suppress(OSError):
+    os.write(1, b".")
 first, last = ([entry for entry in part if entry not in sys.path] for part in json.loads(sys.argv[1]))
 sys.path[:] = first + sys.path + last
 from autotuner.runtime.workers import serve
