@@ -1,6 +1,5 @@
 """`autotuner tune`."""
 
-import asyncio
 from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -28,6 +27,7 @@ from autotuner.web.site import Site
 
 if TYPE_CHECKING:
     from autotuner.daemon.page import Page
+from autotuner.core.system import event_loop
 
 
 def register(app: typer.Typer) -> None:
@@ -62,7 +62,7 @@ def tune(
     with live_page(web, Roster([rig])) as page, TraceFile(trace) if trace else nullcontext() as trace_file:
         result = _run(rig, page, [trace_file, samples], verify=verify, apply=apply, force=force)
     result = _with_warning(result, trace_file.problem if trace_file else None)
-    result = _with_warning(result, asyncio.run(_publish(result, rig, mqtt)))
+    result = _with_warning(result, event_loop.run(_publish(result, rig, mqtt)))
     if samples:
         result = _with_warning(result, write_report(report, result, rig.model_dump(mode="json"), samples))
     finish(result, rig.goal, as_json=as_json)
