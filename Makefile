@@ -17,21 +17,26 @@ PEERS := mosquitto mosquitto-clients mbpoll socat git openssl systemd chromium \
 	$(if $(shell command -v npm),,npm)
 
 # For `make wine`. The compiler builds the few functions that wine lacks.
-WINE_PEERS := wine wine64 gcc-mingw-w64-x86-64-win32 mosquitto socat
+WINE_PEERS := wine wine64 gcc-mingw-w64-x86-64-win32 mosquitto socat chromium
 WINE_PYTHON ?= 3.13
 WINE_TESTS ?= tests/wine/test_*.py
+
+# For `make home-assistant`: the newest that runs on every Python 3.13, and the MQTT client that it asks for.
+HOME_ASSISTANT := homeassistant==2025.4.4 paho-mqtt==2.1.0
+PYTHON_313 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) python3.13)
 
 # Debian keeps mosquitto there.
 export PATH := $(PATH):/usr/sbin
 
-.PHONY: help demo test lint wine pins peers clean
+.PHONY: help demo test lint wine home-assistant pins peers clean
 .DELETE_ON_ERROR:
 
 help:
-	@echo "make demo   tune four simulated rigs through a broker and the daemon, one over Modbus"
+	@echo "make demo   tune five simulated rigs through a broker and the daemon, one over Modbus"
 	@echo "make test   run the tests, against real brokers and devices on loopback"
 	@echo "make lint   check style, types and layers"
 	@echo "make wine   run the tests for Windows under wine, and check the types for Windows and macOS"
+	@echo "make home-assistant  run its tests against Home Assistant itself, which needs Python 3.13"
 	@echo "make pins   move $(PINS) to the newest versions; commit it once .ci/run passes"
 	@echo "make clean  remove the virtual environment and the caches"
 
@@ -39,6 +44,7 @@ demo: $(VENV)/demo.installed
 	$(BIN)/autotuner demo
 
 test: $(VENV)/dev.installed peers
+	$(BIN)/python -m tests.peers.opcua_plc
 	$(BIN)/pytest $(PYTEST_FLAGS)
 
 lint: $(VENV)/dev.installed
@@ -54,6 +60,11 @@ wine: $(VENV)/dev.installed
 	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
 	$(BIN)/python tests/wine/install.py $(WINE_FOLDER) $(WINE_PYTHON)
 	$(BIN)/pytest --timeout 600 $(WINE_TESTS)
+
+home-assistant: $(VENV)/dev.installed peers
+	$(BIN)/uv venv -q --allow-existing --python $(PYTHON_313) build/home-assistant
+	$(BIN)/uv pip install -q --python build/home-assistant $(HOME_ASSISTANT)
+	HOME_ASSISTANT_PYTHON=$(CURDIR)/build/home-assistant/bin/python $(BIN)/pytest tests/daemon/test_home_assistant.py
 
 pins: $(VENV)/dev.installed
 	$(BIN)/uv pip compile -q pyproject.toml --extra dev --upgrade --universal --python-version 3.11 \

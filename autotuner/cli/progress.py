@@ -5,9 +5,9 @@ import time
 from contextlib import suppress
 
 from autotuner.cli import output, unblocked
-from autotuner.cli.summary import duration
 from autotuner.core.control.record import Sample
 from autotuner.core.results.events import Observer, Progress
+from autotuner.report.wording import duration
 
 _REDRAW = 0.2  # seconds
 _BAR = 16

@@ -2,39 +2,19 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from autotuner.core.control.record import Record, Sample
-from autotuner.core.control.sample_log import SampleLog
+from autotuner.core.control.record import Record
 from autotuner.core.errors import UsageError
-from autotuner.core.results.events import Observer
 from autotuner.core.results.result import Result
+from autotuner.report.shown import Shown
+from autotuner.report.wording import verdict
 
-_BEFORE_THE_FIT = ("moving", "settling", "approach")
 ReportFlag = Annotated[Path | None, typer.Option("--report", metavar="FILE", help="Write an HTML report.")]
-
-
-class Shown(Observer):
-    """Keeps a run's samples for its report, in little memory."""
-
-    def __init__(self, samples: Iterable[Sample] = ()) -> None:
-        self.log, self._toned = SampleLog(), False
-        self.since, self.until = 0.0, math.inf
-        """The part at the operating point, which the linear model is for."""
-        for sample in samples:
-            self.sampled(sample)
-
-    def sampled(self, sample: Sample) -> None:
-        self.log.append(sample, sample.actuator)
-        if sample.stage in _BEFORE_THE_FIT:
-            self.since, self.until = (
-                (self.since, min(self.until, sample.time)) if self._toned else (sample.time, math.inf)
-            )
-        self._toned |= sample.stage == "tones"
 
 
 def check_report(path: Path | None, *others: str | Path | None) -> None:
@@ -57,7 +37,6 @@ def write_report(
     """Says why the report was not written, if it was not: the result must not be lost over it."""
     if path is None:
         return None
-    from autotuner.cli.summary import verdict
     from autotuner.report.page import page
 
     record = samples.log.record() if isinstance(samples, Shown) else samples

@@ -12,6 +12,12 @@ from autotuner.runtime.signals import EXIT_PATIENCE, from_any_thread
 
 _T = TypeVar("_T")
 _GRACE = 15  # seconds to report the result, after a signal that came when the work was over
+_asked: list[bool] = []  # not an event, whose lock a second signal's handler could wait for
+
+
+def stop_was_asked() -> bool:
+    """Whether a stopping signal has come, during any work or after it."""
+    return bool(_asked)
 
 
 def run_until_stopped(work: Callable[[asyncio.Event], Coroutine[Any, Any, _T]]) -> _T:
@@ -19,7 +25,11 @@ def run_until_stopped(work: Callable[[asyncio.Event], Coroutine[Any, Any, _T]]) 
     stop = asyncio.Event()
 
     async def watched() -> _T:
-        ask = from_any_thread(stop.set)
+        set_stop = from_any_thread(stop.set)
+
+        def ask(*_: object) -> None:
+            _asked.append(True)
+            set_stop()
 
         def ask_and_wait() -> None:
             ask()
@@ -39,6 +49,7 @@ def run_until_stopped(work: Callable[[asyncio.Event], Coroutine[Any, Any, _T]]) 
 
 def _end_soon(*_: object) -> None:
     """An impatient second Ctrl-C must not lose the result, nor a blocked pipe keep us alive for ever."""
+    _asked.append(True)
     end_within(_GRACE)
 
 

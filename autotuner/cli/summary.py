@@ -7,14 +7,16 @@ import typer
 from autotuner.cli import output
 from autotuner.core.results.result import Result
 from autotuner.core.rigfile.goal import Goal
-from autotuner.report.wording import duration as duration
-from autotuner.report.wording import evidence_rows, gain_rows, mood
-from autotuner.report.wording import gains as gains
-from autotuner.report.wording import verdict as verdict
+from autotuner.report.wording import evidence_rows, gain_rows, mood, verdict
 
 
 def finish(result: Result, goal: Goal | None = None, *, as_json: bool) -> NoReturn:
     """Prints the result and ends the command with its exit status."""
+    show(result, goal, as_json=as_json)
+    raise typer.Exit(exit_status(result))
+
+
+def show(result: Result, goal: Goal | None, *, as_json: bool) -> None:
     if as_json:
         output.print_json(result)
         if result.error:
@@ -23,7 +25,6 @@ def finish(result: Result, goal: Goal | None = None, *, as_json: bool) -> NoRetu
         output.say(summary(result, goal.actuator_unit, goal.sensor_unit))
     else:
         output.say(summary(result))
-    raise typer.Exit(exit_status(result))
 
 
 def exit_status(result: Result) -> int:

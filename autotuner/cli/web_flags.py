@@ -1,7 +1,9 @@
-"""`--web` and its flags."""
+"""`--web`: its flags, and the page for as long as a command has it."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,12 +11,16 @@ import typer
 
 from autotuner.cli import output
 from autotuner.cli.flag_groups import flag_group
+from autotuner.cli.signals import run_until_stopped, stop_was_asked
+from autotuner.cli.unblocked import unblocked_stderr
 from autotuner.core.errors import UsageError
+from autotuner.core.rigfile.rig import Rig
+from autotuner.daemon.roster import Roster
+from autotuner.mqtt.topics import Topics
 from autotuner.web.site import HOST, PORT, TOKEN_VARIABLE, Site
 
 if TYPE_CHECKING:
     from autotuner.daemon.page import Page
-    from autotuner.daemon.roster import Roster
 
 
 def _option(flag: str, text: str, **more: Any) -> Any:
@@ -52,7 +58,7 @@ with_web = flag_group("web", _FLAGS, _gather)
 
 
 @contextmanager
-def live_page(site: Site | None, roster: "Roster") -> Iterator["Page | None"]:
+def live_page(site: Site | None, roster: Roster) -> Iterator["Page | None"]:
     if site is None:
         yield None
         return
@@ -63,3 +69,15 @@ def live_page(site: Site | None, roster: "Roster") -> Iterator["Page | None"]:
         if not site.on_loopback:
             output.warn("whoever reaches that port can watch, and the token travels unencrypted")
         yield page
+
+
+def keep_open(page: "Page", rig: Rig) -> None:
+    """After a tune, for a person at a terminal: the page serves the rig until Ctrl-C. A script must not be held up."""
+    from autotuner.daemon import service, systemd
+
+    if stop_was_asked() or not all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout)):
+        return
+    with unblocked_stderr():
+        systemd.log_to_stderr()
+        output.note("the live page stays open until Ctrl-C")
+        run_until_stopped(partial(service.serve, Roster([rig]), None, Topics(), service.Options(), page=page))

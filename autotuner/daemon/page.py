@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import pickle
-import subprocess
 import threading
 import time
 from collections import deque
@@ -59,7 +58,7 @@ class Page:
     def __exit__(self, *_: object) -> None:
         self._closing.set()
         self._keeper.join(_GOODBYE)
-        self._child.kill()  # which frees a keeper that is stuck in a write
+        self._child.kill()  # which frees a keeper that is still waiting for it
         self._keeper.join(_GOODBYE)
 
     def audience(self, rig: Rig) -> Audience:
@@ -100,16 +99,12 @@ class Page:
         try:
             send(child.stdin, Setup(self.site, dict.fromkeys(self._invalid) | self._cards))
             port = pickle.load(child.stdout)
-            if isinstance(port, str):
-                raise UsageError("bad_call", port)
-            send(child.stdin, list(self._states.copy().items()))
-        except (*_LOST, UsageError) as error:
+        except _LOST:
             reap(child)
-            raise (
-                error
-                if isinstance(error, UsageError)
-                else AutotunerError("internal_error", "the live page did not start")
-            ) from None
+            raise AutotunerError("internal_error", "the live page did not start") from None
+        if isinstance(port, str):
+            reap(child)
+            raise UsageError("bad_call", port)
         self.site = replace(self.site, port=port)
         threading.Thread(
             target=self._listen, args=[child], name="autotuner-page-commands", daemon=True
@@ -117,7 +112,7 @@ class Page:
 
     def _keep_running(self) -> None:
         while True:
-            with suppress(*_LOST, subprocess.TimeoutExpired):
+            with suppress(*_LOST):
                 self._feed(self._child)
             reap(self._child)
             if self._closing.wait(_RESTART_AFTER):
@@ -128,6 +123,7 @@ class Page:
 
     def _feed(self, child: Child) -> None:
         assert child.stdin
+        send(child.stdin, list(self._states.copy().items()))
         last, sent_at = False, 0.0
         while not last:
             last = self._closing.wait(_SEND_EVERY)
@@ -135,7 +131,7 @@ class Page:
                 send(child.stdin, [self._waiting.popleft() for _ in range(min(len(self._waiting), _BATCH))])
                 sent_at = time.monotonic()
         child.stdin.close()
-        child.wait(_GOODBYE)
+        child.wait()
 
     def _listen(self, child: Child) -> None:
         assert child.stdout

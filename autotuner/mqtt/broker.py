@@ -8,11 +8,11 @@ from typing import Literal, Self
 from urllib.parse import unquote, urlsplit
 
 from autotuner.core.errors import UsageError
+from autotuner.core.secret_file import read_secret
 
 Version = Literal["3.1.1", "5"]
 PASSWORD_VARIABLE = "AUTOTUNER_MQTT_PASSWORD"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
-_LONGEST_PASSWORD = 65535  # MQTT's own limit
 
 
 @dataclass(frozen=True)
@@ -75,17 +75,9 @@ def _split(url: str) -> tuple[bool, str, int, str | None]:
 
 def _read_password(path: Path) -> str:
     try:
-        with path.open("rb") as file:
-            data = file.read(_LONGEST_PASSWORD)
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except OSError as error:
-        raise _wrong(f"{path}: cannot read the password file: {error.strerror}") from error
-    except UnicodeDecodeError:
-        raise _wrong(f"{path}: the password file is not UTF-8") from None
-    password = text.replace("\r", "\n").partition("\n")[0]
-    if not password:
-        raise _wrong(f"{path}: the password file's first line is empty")
-    return password
+        return read_secret(path, "password")
+    except ValueError as error:
+        raise _wrong(str(error)) from None
 
 
 def _tls(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext:

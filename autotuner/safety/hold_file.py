@@ -15,11 +15,11 @@ from pydantic import BaseModel, ValidationError
 
 from autotuner.core.errors import AutotunerError
 from autotuner.core.system import files
+from autotuner.core.system.folder import state_dir
 from autotuner.core.system.notes import Note
 from autotuner.runtime.threads import in_thread
 from autotuner.safety.hold import Band, Hold
 from autotuner.store.files import file_name, remove_durably, write_durably
-from autotuner.store.folder import state_dir
 
 _NOTE_SIZE = 1024  # bytes: each note overwrites the whole of the last
 _MOST_BANDS = 8  # more are noted as the one that spans them

@@ -7,9 +7,9 @@ from pydantic import BaseModel, ValidationError
 
 from autotuner.core.results.result import Failure
 from autotuner.core.system import files
+from autotuner.core.system.folder import state_dir
 from autotuner.safety.hold_file import UnreadableState
 from autotuner.store.files import file_name, remove_durably, write_durably
-from autotuner.store.folder import state_dir
 
 
 class _Latch(BaseModel):

@@ -14,8 +14,8 @@ from autotuner.core.errors import UsageError
 from autotuner.core.results.events import Found
 from autotuner.core.results.result import Failure, Result
 from autotuner.core.rigfile.secrets import without_secrets
+from autotuner.core.system.folder import state_dir
 from autotuner.store.database import Database
-from autotuner.store.folder import state_dir
 from autotuner.store.run import StoredRun
 
 KEEP_VARIABLE = "AUTOTUNER_KEEP_RUNS"

@@ -10,8 +10,8 @@ from pydantic import BaseModel, ValidationError
 from autotuner.core.device.address import same_actuator
 from autotuner.core.device.gain_store import Words
 from autotuner.core.errors import AutotunerError
+from autotuner.core.system.folder import state_dir
 from autotuner.store.files import file_name, write_durably
-from autotuner.store.folder import state_dir
 
 
 class Saved(BaseModel, frozen=True):

@@ -10,7 +10,7 @@ from typing import IO
 
 from aiohttp import web
 
-from autotuner.core.system import event_loop
+from autotuner.core.system import event_loop, sockets
 from autotuner.core.system.processes import lower_priority
 from autotuner.runtime.workers import Workers
 from autotuner.store.archive import Archive
@@ -30,7 +30,9 @@ def main() -> None:
         try:
             listener = _listener(setup.site)
         except (OSError, UnicodeError) as error:
-            cause = (getattr(error, "strerror", None) or "no such host").partition(" (while")[0]
+            cause = (
+                "no such host" if isinstance(error, socket.gaierror | UnicodeError) else sockets.cause(error)
+            )
             where = f"{setup.site.host}:{setup.site.port}"
             send(said, f"the live page cannot listen on {where}: {cause}: change --web-host or --web-port")
             return

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
-from autotuner.core.encoding import marked_encoding
 from autotuner.core.errors import UsageError
+from autotuner.core.secret_file import read_secret
 
 HOST, PORT = "127.0.0.1", 8710
 TOKEN_VARIABLE = "AUTOTUNER_WEB_TOKEN"
@@ -30,16 +30,7 @@ class Site:
     def at(cls, host: str = HOST, port: int = PORT, token_file: Path | None = None) -> Self:
         if not host.strip():  # which would mean every interface
             raise UsageError("bad_call", "--web-host: give an address, or 0.0.0.0 for all")
-        source, token = (
-            (str(token_file), _first_line(token_file))
-            if token_file
-            else (f"${TOKEN_VARIABLE}", os.environ.get(TOKEN_VARIABLE) or None)
-        )
-        if token is not None and not re.fullmatch(f"[!-~]{{{_SHORTEST},{_LONGEST}}}", token):
-            raise UsageError(
-                "bad_call",
-                f"{source}: a token has {_SHORTEST} to {_LONGEST} letters, digits or signs of ASCII, and no space",
-            )
+        token = _given_token(token_file)
         return cls(host.strip("[]"), port, token or secrets.token_urlsafe(_SHORTEST), token is None)
 
     @property
@@ -68,9 +59,12 @@ def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
         return None
 
 
-def _first_line(path: Path) -> str:
+def _given_token(file: Path | None) -> str | None:
     try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise UsageError("bad_call", f"--web-token-file: {path}: {error.strerror}") from error
-    return next(iter(content.decode(marked_encoding(content), "replace").strip().splitlines()), "").strip()
+        token = read_secret(file, "token") if file else os.environ.get(TOKEN_VARIABLE, "")
+    except ValueError as error:
+        raise UsageError("bad_call", str(error)) from None
+    if token and not re.fullmatch(f"[!-~]{{{_SHORTEST},{_LONGEST}}}", token.strip()):
+        rule = f"a token has {_SHORTEST} to {_LONGEST} letters, digits or signs of ASCII, and no space"
+        raise UsageError("bad_call", f"{file or '$' + TOKEN_VARIABLE}: {rule}")
+    return token.strip() or None

@@ -1,11 +1,12 @@
 import pytest
 
 from autotuner.cli import output
-from autotuner.cli.summary import duration, exit_status, summary, verdict
+from autotuner.cli.summary import exit_status, summary
 from autotuner.core.control.model import Model, Point
 from autotuner.core.control.pid import Pid
 from autotuner.core.results.result import Failure, Prediction, Previous, Result, Verification
 from autotuner.core.rigfile.spec import Spec
+from autotuner.report.wording import duration, verdict
 
 PID = Pid(-2.5, 130, 12)
 

@@ -26,12 +26,8 @@ def browser():
         yield browser
 
 
-def is_excited(plc):
-    return plc.manual and abs(plc.actuator - REST_ACTUATOR) > 2
-
-
 def is_handed_back(plc):
-    return not plc.manual and plc.actuator_writes[-1:] == [pytest.approx(REST_ACTUATOR, abs=1)]
+    return not plc.manual and plc.actuator_writes[-1:] == [pytest.approx(REST_ACTUATOR, abs=0.5)]
 
 
 def test_from_start_to_rollback(browser, tmp_path, plc, broker):
@@ -108,7 +104,7 @@ def test_on_a_phone_abort_stays_in_sight_and_names_stay_text(browser, tmp_path, 
         assert page.evaluate("scrollY") > PHONE["viewport"]["height"]
         for button in ("#abort", "#abort-all"):
             expect(page.locator(button)).to_be_in_viewport(ratio=1)
-        wait_until(lambda: is_excited(plc))
+        plc.until_excited()
         page.tap("#abort-all")
         wait_until(lambda: is_handed_back(plc))
 
@@ -138,7 +134,7 @@ def test_a_tune_is_aborted_from_the_tenth_tab_once_that_has_the_token(browser, t
             page.click("#abort")
             expect(page.locator("#reply")).to_contain_text("need the token")
             assert Client(url).order("plc", {"id": 1, "action": "tune"})["error"]["code"] == "busy"
-            wait_until(lambda: is_excited(plc))
+            plc.until_excited()
             page.fill("#token", Client(url).token)
             page.press("#token", "Enter")
             expect(page.locator("#login")).to_be_hidden()

@@ -15,7 +15,7 @@ from autotuner.daemon.intake import BURST
 from autotuner.safety.latch import latched
 from autotuner.web.site import TOKEN_VARIABLE, Site
 from tests.peers.browser import Client, printed_url
-from tests.peers.command import run
+from tests.peers.command import run, started
 from tests.peers.daemon import daemon
 from tests.peers.mosquitto import listening
 from tests.peers.plc import wait_until
@@ -138,7 +138,7 @@ def test_the_page_serves_alone_where_there_is_no_broker_and_latches_trips(tmp_pa
     [
         (["--web-port", "1"], "--web-port needs --web"),
         (["--web", "--web-host", ""], "--web-host"),
-        (["--web", "--web-token-file", "missing"], "missing: No such file"),
+        (["--web", "--web-token-file", "missing"], "missing: cannot read the token file"),
         (["--web", "--web-port", "{taken}"], "cannot listen on 127.0.0.1:{taken}"),
     ],
 )
@@ -172,3 +172,27 @@ def test_the_printed_address_can_be_opened(host, start, private):
     site = Site.at(host, 80)
     assert (site.url, site.on_loopback) == (start + site.token, private)
     assert site.token != Site.at(host, 80).token
+
+
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_on_a_terminal_the_page_outlasts_a_tune_unless_that_was_interrupted(tmp_path, plc, interrupted):
+    log, (screen, terminal) = tmp_path / "log", os.openpty()
+    rig = plc.rig_file(tmp_path, spec={"settling_time": 20})
+    with (
+        os.fdopen(screen, "rb", 0) as shown,
+        os.fdopen(terminal, "wb", 0),
+        log.open("w") as file,
+        started("tune", rig, *WEB, stdin=terminal, stdout=terminal, stderr=file) as tuner,
+    ):
+        client = Client(printed_url(log))
+        wait_until(lambda: plc.manual)
+        if not interrupted:
+            assert client.order("plc", {"id": 1, "action": "abort"})["ok"]
+            wait_until(lambda: "serving" in log.read_text())
+            assert client.order("plc", {"id": 2, "action": "tune"})["run"]
+            wait_until(lambda: plc.manual, 60)
+        tuner.send_signal(signal.SIGINT)
+        assert tuner.wait(60) == 1
+        assert b"aborted" in shown.readline()
+    assert not plc.manual
+    assert ("stays open" in log.read_text()) != interrupted

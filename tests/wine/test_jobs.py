@@ -5,8 +5,10 @@ import socket
 from contextlib import contextmanager
 
 import pytest
+from playwright.sync_api import expect
 
 from tests.peers import command
+from tests.peers.browser import chromium, tab
 from tests.peers.daemon import Operator
 from tests.peers.modbus_line import null_modem
 from tests.peers.mosquitto import Listener, Mosquitto, free_port
@@ -116,6 +118,30 @@ def test_simulate_serves_modbus_tcp_once_on_a_port_and_says_what_to_do_for_a_ser
     for protocol in ("serial", "modbus-rtu"):
         refused = run("simulate", "--as", protocol)
         assert (refused.status, "--as modbus-tcp" in refused.err) == (1, True)
+
+
+def test_opc_ua_is_rehearsed_with_its_security(tmp_path):
+    url, quick = f"opc.tcp://127.0.0.1:{free_port()}", ("--settling-time", "7", "--sample-time", "0.1")
+    assert run("init", "rig.toml", "--url", url, *quick).status == 0
+    with started("simulate", "rig.toml", "--json") as device:
+        assert json.loads(device.line())["outcome"] == "done"
+        tuned = run("tune", "rig.toml", "--json", "--apply")
+        assert (tuned.status, tuned.json["applied"]) == (0, True), tuned
+        assert run("rollback", "rig.toml").status == 0
+
+
+def test_the_live_page_shows_and_aborts_a_tune_and_ends_with_it(tmp_path):
+    with Plc(**SLOW) as plc, chromium() as browser:
+        plc.rig_file(tmp_path, **RIG | {"spec": {"settling_time": 20}})
+        with started("tune", "plc.toml", "--json", "--web", "--web-port", 0) as tuner:
+            url = next(line for line in tuner.popen.stderr if "live page is at" in line).split()[-1]
+            with tab(browser, url) as page:
+                expect(page.locator("#sensor-now")).to_contain_text("degC")
+                plc.until_excited(PATIENCE)
+                page.click("#abort")
+                expect(page.locator("#verdict")).to_contain_text("aborted")
+            assert (tuner.ended().status, plc.manual) == (1, False)
+    assert running("autotuner.") == 0
 
 
 def test_the_sketchs_protocol_is_tuned_on_a_com_port(tmp_path):

@@ -53,7 +53,7 @@ with Workers() as workers:
 
 def test_the_state_folder_is_among_the_users_local_data(monkeypatch):
     monkeypatch.setenv("AUTOTUNER_STATE_DIR", "")
-    ended = script("from autotuner.store.folder import state_dir; print(state_dir())")
+    ended = script("from autotuner.core.system.folder import state_dir; print(state_dir())")
     assert ended.out.endswith("\\AppData\\Local\\autotuner\n")
 
 

@@ -11,10 +11,10 @@ from autotuner.cli.overrides import RigArgument
 from autotuner.cli.past_run import past_run
 from autotuner.cli.progress import ProgressLine
 from autotuner.cli.signals import run_until_stopped
-from autotuner.cli.summary import gains
 from autotuner.cli.unblocked import unblocked_stderr
 from autotuner.core.results.result import Result
 from autotuner.core.rigfile.loading import load_rig
+from autotuner.report.wording import gains
 from autotuner.store.database import StoreError
 from autotuner.store.history import History
 

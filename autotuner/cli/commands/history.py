@@ -6,13 +6,12 @@ from typing import Annotated
 import typer
 
 from autotuner.cli import output
-from autotuner.cli.summary import gains, summary
+from autotuner.cli.summary import summary
 from autotuner.cli.trace import TraceFile
 from autotuner.core.errors import AutotunerError, UsageError
+from autotuner.report.wording import gist
 from autotuner.store.history import History
 from autotuner.store.run import StoredRun
-
-_UNFINISHED = "running, or interrupted and not yet recovered"
 
 
 def register(app: typer.Typer) -> None:
@@ -48,7 +47,7 @@ def history(
         units = (run.settings.get(name, {}).get("unit", "") for name in ("actuator", "sensor"))
         output.say(summary(run.result, *units))
     else:
-        output.say(f"{run.rig}: run {run.id} is {_UNFINISHED}")
+        output.say(f"{run.rig}: run {run.id} is {gist(None)}")
 
 
 def _list(runs: list[StoredRun], as_json: bool) -> None:
@@ -56,7 +55,8 @@ def _list(runs: list[StoredRun], as_json: bool) -> None:
         output.print_json({"runs": [_entry(run) for run in runs]})
         return
     rows = [
-        (run.id, f"{run.started.astimezone():%Y-%m-%d %H:%M:%S}", run.rig or "", _gist(run)) for run in runs
+        (run.id, f"{run.started.astimezone():%Y-%m-%d %H:%M:%S}", run.rig or "", gist(run.result))
+        for run in runs
     ]
     output.say(output.table([("RUN", "STARTED", "RIG", "OUTCOME"), *rows]) if rows else "no runs")
 
@@ -67,12 +67,3 @@ def _entry(run: StoredRun) -> dict[str, object]:
         if run.result
         else {"id": run.id, "rig": run.rig, "started": run.started, "outcome": None}
     )
-
-
-def _gist(run: StoredRun) -> str:
-    if not (result := run.result):
-        return _UNFINISHED
-    if not result.controller:
-        return f"{result.outcome} ({result.error.code if result.error else 'no gains'})"
-    verdict = {True: "spec met", False: "spec NOT met", None: "done"}[result.meets_spec]
-    return f"{verdict}: {gains(result.controller)}"

@@ -4,10 +4,10 @@ import typer
 
 from autotuner.cli import output
 from autotuner.cli.broker_flags import Mqtt, with_mqtt
-from autotuner.cli.summary import duration
 from autotuner.core.system import event_loop
 from autotuner.mqtt.broker import Broker
 from autotuner.mqtt.messages import ONLINE, State
+from autotuner.report.wording import duration
 
 
 def register(app: typer.Typer) -> None:

@@ -10,7 +10,7 @@ from autotuner.cli import output
 from autotuner.cli.offline_flags import ControllerFlags, with_controller
 from autotuner.cli.overrides import Overrides, with_overrides
 from autotuner.cli.past_run import RunArgument, past_run
-from autotuner.cli.report_flag import ReportFlag, Shown, check_report, write_report
+from autotuner.cli.report_flag import ReportFlag, check_report, write_report
 from autotuner.cli.summary import finish
 from autotuner.core.control.targets import TargetName
 from autotuner.core.errors import UsageError
@@ -20,6 +20,7 @@ from autotuner.core.rigfile.spec import Spec
 from autotuner.core.rigfile.tuning import Tuning
 from autotuner.core.rigfile.validation import explain
 from autotuner.core.section import Section
+from autotuner.report.shown import Shown
 from autotuner.store.database import StoreError
 from autotuner.store.history import History
 

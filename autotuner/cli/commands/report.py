@@ -7,8 +7,9 @@ import typer
 
 from autotuner.cli import output
 from autotuner.cli.past_run import RunArgument, past_run
-from autotuner.cli.report_flag import Shown, check_report, write_report
+from autotuner.cli.report_flag import check_report, write_report
 from autotuner.core.errors import AutotunerError
+from autotuner.report.shown import Shown
 from autotuner.store.history import History
 
 

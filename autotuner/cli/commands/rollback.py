@@ -10,10 +10,10 @@ from autotuner.cli import output
 from autotuner.cli.overrides import RigArgument
 from autotuner.cli.progress import ProgressLine
 from autotuner.cli.signals import run_until_stopped
-from autotuner.cli.summary import gains
 from autotuner.cli.unblocked import unblocked_stderr
 from autotuner.core.control.pid import Pid
 from autotuner.core.rigfile.loading import load_rig
+from autotuner.report.wording import gains
 
 
 def register(app: typer.Typer) -> None:

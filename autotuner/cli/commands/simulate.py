@@ -10,12 +10,12 @@ import typer
 
 from autotuner.cli import output
 from autotuner.cli.signals import run_until_stopped
-from autotuner.cli.summary import duration
 from autotuner.cli.unblocked import unblocked_stderr
 from autotuner.core.errors import UsageError
 from autotuner.core.rigfile.loading import load_rig
 from autotuner.core.rigfile.rig import Rig
 from autotuner.rehearsal import plants
+from autotuner.report.wording import duration
 
 if TYPE_CHECKING:
     from autotuner.rehearsal.offer import Offer

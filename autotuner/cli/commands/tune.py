@@ -11,23 +11,24 @@ from autotuner.cli import output
 from autotuner.cli.broker_flags import Mqtt, with_mqtt
 from autotuner.cli.overrides import AtFlag, Overrides, RigArgument, with_overrides
 from autotuner.cli.progress import ProgressLine
-from autotuner.cli.report_flag import ReportFlag, Shown, check_report, write_report
+from autotuner.cli.report_flag import ReportFlag, check_report, write_report
 from autotuner.cli.signals import run_until_stopped
-from autotuner.cli.summary import finish
+from autotuner.cli.summary import exit_status, show
 from autotuner.cli.trace import TraceFile
 from autotuner.cli.unblocked import unblocked_stderr
-from autotuner.cli.web_flags import live_page, with_web
+from autotuner.cli.web_flags import keep_open, live_page, with_web
 from autotuner.core.errors import UsageError
 from autotuner.core.results.events import Observer
 from autotuner.core.results.result import Result
 from autotuner.core.rigfile.loading import load_rig
 from autotuner.core.rigfile.rig import Rig
+from autotuner.core.system import event_loop
 from autotuner.daemon.roster import Roster
+from autotuner.report.shown import Shown
 from autotuner.web.site import Site
 
 if TYPE_CHECKING:
     from autotuner.daemon.page import Page
-from autotuner.core.system import event_loop
 
 
 def register(app: typer.Typer) -> None:
@@ -59,13 +60,17 @@ def tune(
         raise UsageError("bad_call", f"--trace: {trace} is the rig file")
     check_report(report, source, trace)
     samples = Shown() if report else None
-    with live_page(web, Roster([rig])) as page, TraceFile(trace) if trace else nullcontext() as trace_file:
-        result = _run(rig, page, [trace_file, samples], verify=verify, apply=apply, force=force)
-    result = _with_warning(result, trace_file.problem if trace_file else None)
-    result = _with_warning(result, event_loop.run(_publish(result, rig, mqtt)))
-    if samples:
-        result = _with_warning(result, write_report(report, result, rig.model_dump(mode="json"), samples))
-    finish(result, rig.goal, as_json=as_json)
+    with live_page(web, Roster([rig])) as page:
+        with TraceFile(trace) if trace else nullcontext() as trace_file:
+            result = _run(rig, page, [trace_file, samples], verify=verify, apply=apply, force=force)
+        result = _with_warning(result, trace_file.problem if trace_file else None)
+        result = _with_warning(result, event_loop.run(_publish(result, rig, mqtt)))
+        if samples:
+            result = _with_warning(result, write_report(report, result, rig.model_dump(mode="json"), samples))
+        show(result, rig.goal, as_json=as_json)
+        if page and not as_json:
+            keep_open(page, rig)
+    raise typer.Exit(exit_status(result))
 
 
 def _run(rig: Rig, page: "Page | None", observers: list[Observer | None], **options: bool) -> Result:

@@ -1,6 +1,5 @@
 """Certificates: our own, which are made when first needed, and those in the user's files. Every call blocks."""
 
-import os
 import socket
 import tempfile
 from contextlib import suppress
@@ -15,9 +14,9 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
-from platformdirs import user_state_path
 
 from autotuner.core.errors import DeviceError
+from autotuner.core.system.folder import state_dir
 
 Role = Literal["client", "rehearsal"]
 _CERTIFICATE, _KEY = "certificate.der", "key.pem"
@@ -60,7 +59,7 @@ def is_current(certificate: x509.Certificate) -> bool:
     return certificate.not_valid_before_utc <= datetime.now(UTC) <= certificate.not_valid_after_utc
 
 
-def read_file(path: Path, what: str) -> bytes:
+def _read_file(path: Path, what: str) -> bytes:
     try:
         with path.expanduser().open("rb") as file:
             return file.read(_LARGEST_FILE)
@@ -69,7 +68,7 @@ def read_file(path: Path, what: str) -> bytes:
 
 
 def read_certificate(path: Path) -> x509.Certificate:
-    data = read_file(path, "the certificate")
+    data = _read_file(path, "the certificate")
     try:
         return (x509.load_pem_x509_certificate if _PEM in data else x509.load_der_x509_certificate)(data)
     except ValueError as error:
@@ -77,7 +76,7 @@ def read_certificate(path: Path) -> x509.Certificate:
 
 
 def read_identity(file: Path, key_file: Path) -> Identity:
-    certificate, data = read_certificate(file), read_file(key_file, "the private key")
+    certificate, data = read_certificate(file), _read_file(key_file, "the private key")
     load = serialization.load_pem_private_key if _PEM in data else serialization.load_der_private_key
     try:
         key = load(data, None)
@@ -113,8 +112,7 @@ def rehearsal_fingerprint() -> str | None:
 
 
 def _folder(role: Role) -> Path:
-    chosen = os.environ.get("AUTOTUNER_STATE_DIR")
-    return (Path(chosen).expanduser() if chosen else user_state_path("autotuner")) / "opcua" / role
+    return state_dir() / "opcua" / role
 
 
 def _create(folder: Path, role: Role) -> None:
@@ -127,7 +125,7 @@ def _create(folder: Path, role: Role) -> None:
             with (Path(draft) / name).open("wb") as file:
                 file.write(data)
                 file.flush()
-                os.fsync(file.fileno())
+                sync(file.fileno())
         (Path(draft) / _KEY).chmod(0o600)
         try:
             Path(draft).rename(folder)

@@ -11,8 +11,8 @@ from asyncua.crypto import security_policies as policies
 from asyncua.crypto.uacrypto import x509_from_der
 from cryptography import x509
 
-from autotuner.core.encoding import marked_encoding
 from autotuner.core.errors import DeviceError
+from autotuner.core.secret_file import read_secret
 from autotuner_drivers.opcua import certificates
 from autotuner_drivers.opcua.certificates import Identity
 from autotuner_drivers.opcua.settings import PASSWORD_VARIABLE, OpcUaSettings
@@ -70,14 +70,10 @@ def _password(settings: OpcUaSettings) -> str:
             "login_refused",
             f"driver.user needs a password: give driver.password_file, or set ${PASSWORD_VARIABLE}",
         )
-    data = certificates.read_file(Path(settings.password_file), "the password file")
     try:
-        text = data.decode(marked_encoding(data))
-    except UnicodeDecodeError:
-        raise DeviceError("bad_file", f"{settings.password_file}: the password file is not UTF-8") from None
-    if not (password := text.replace("\r", "\n").partition("\n")[0]):
-        raise DeviceError("bad_file", f"{settings.password_file}: the password file's first line is empty")
-    return password
+        return read_secret(Path(settings.password_file), "password")
+    except ValueError as error:
+        raise DeviceError("bad_file", str(error)) from None
 
 
 def choose(offered: Sequence[ua.EndpointDescription], security: str) -> ua.EndpointDescription:

@@ -7,8 +7,6 @@ swallow a cancellation. So the steps are taken one by one.
 import asyncio
 import os
 import socket
-import struct
-import sys
 from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -17,6 +15,7 @@ from asyncua import Client, ua
 from asyncua.ua.status_codes import get_name_and_doc
 
 from autotuner.core.errors import DeviceError, LinkError
+from autotuner.core.system import sockets
 from autotuner_drivers.opcua import certificates, security
 from autotuner_drivers.opcua.certificates import Identity
 from autotuner_drivers.opcua.security import Credentials
@@ -28,7 +27,6 @@ _UPKEEP = 0.25  # of the session's and the channel's lifetimes, between two look
 _RENEWAL = 0.5  # of the channel's lifetime, so that the look that renews it comes within the standard's 75 %
 _SHORTEST_UPKEEP = 0.1  # seconds, whatever lifetimes a server gives
 _MOST_MISSED = 4  # requests in a row: two samples, then a hand-back's look and its safe value
-_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 _LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityToken")
 _CERTIFICATE_REFUSALS = ("BadSecurityChecksFailed", "BadCertificate")
 
@@ -224,7 +222,7 @@ class Session:
         """Ends the connection so that the system drops what it holds: an old write must not follow the safe value."""
         if transport := self._transport:
             with suppress(OSError):
-                transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+                sockets.drop_unsent_on_close(transport.get_extra_info("socket"))
             transport.abort()
 
     @property

@@ -11,7 +11,7 @@ from asyncua import ua
 from asyncua.crypto.permission_rules import PermissionRuleset
 
 from autotuner.core.errors import DeviceError
-from autotuner.store.folder import state_dir
+from autotuner.core.system.folder import state_dir
 from autotuner_drivers.opcua import certificates
 from tests.peers.opcua_plc import PASSWORD, USER
 
