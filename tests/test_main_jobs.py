@@ -6,8 +6,11 @@ from datetime import datetime, timedelta
 
 import openpyxl
 import pytest
+from playwright.sync_api import expect
 
+from tests.peers.browser import chromium, printed_url, tab
 from tests.peers.command import run, started
+from tests.peers.daemon import daemon
 from tests.peers.mosquitto import Listener, Mosquitto, free_port
 
 
@@ -50,6 +53,18 @@ def test_a_new_rig_file_is_rehearsed_over_opc_ua():
         tuned = run("tune", "rig.toml", "--json", "--apply")
         assert (tuned.status, tuned.json["applied"]) == (0, True), tuned
         assert f"kp {tuned.json['previous']['controller']['kp']:g}," in run("rollback", "rig.toml").out
+
+
+def test_the_live_page_starts_and_shows_a_tune(tmp_path):
+    with (
+        daemon(tmp_path, "mass-spring-damper", "--port", free_port(), "--web", "--web-port", 0),
+        chromium() as browser,
+        tab(browser, printed_url(tmp_path / "daemon.log")) as page,
+    ):
+        expect(page.locator("#state")).to_have_text("idle")
+        page.click("#tune")
+        expect(page.locator("#verdict")).to_have_text("the spec is met")
+        expect(page.locator("#history a")).to_have_count(1)
 
 
 def test_a_rig_file_a_report_and_a_fit_from_a_spreadsheet(tmp_path):

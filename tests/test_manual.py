@@ -58,7 +58,7 @@ def test_a_guide_runs_from_top_to_bottom(page):
                 device = stack.enter_context(started(*arguments))
                 assert any("simulating on" in line for line in device.stderr)
                 continue
-            done = run(*arguments)
+            done = run(*arguments, *["--web-port", 0] * ("--web" in arguments))
             assert done.status == 0, (arguments, done)
             if arguments[0] == "init":  # its usual port may be taken, by another test too
                 rig = Path(arguments[1])
@@ -87,7 +87,7 @@ def test_the_mqtt_guide_runs_against_a_daemon(tmp_path):
         assert operator.result("oven", reply["run"])["meets_spec"]
 
 
-@pytest.mark.parametrize("page", ["check", "deployment", "modbus", "page"])
+@pytest.mark.parametrize("page", ["check", "deployment", "modbus", "opcua", "page"])
 def test_commands_for_a_site_of_ones_own_have_real_flags(page):
     assert lines(page)
     for name, *arguments in lines(page):

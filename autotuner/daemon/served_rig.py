@@ -194,17 +194,16 @@ class ServedRig(Observer):
     def progressed(self, progress: Progress) -> None:
         if progress.stage == self._stage and time.monotonic() - self._shown_at < _STATE_EVERY:
             return
-        self._show(State.of(progress, self._run or None))
+        self._show(State.of(progress, self._run or None, self._gains))
 
     def warned(self, message: str) -> None:
         _log.warning("%s: %s", self.rig.name, Secrets.of(self.rig.driver).out_of_text(message))
 
     def _show_rest(self) -> None:
         cause = self._trip.cause
-        self._show(State(state="tripped" if cause else "idle", error=cause))
+        self._show(State(state="tripped" if cause else "idle", error=cause, gains=self._gains))
 
     def _show(self, state: State) -> None:
         self._stage, self._shown_at = state.state, time.monotonic()
-        state = state.model_copy(update={"gains": self._gains})
         for audience in self._audiences:
             audience.changed(state)

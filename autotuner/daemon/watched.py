@@ -1,7 +1,9 @@
 """A tune from the command line, on the live page: its rig is busy, so the page can only abort."""
 
 import asyncio
+from contextlib import suppress
 
+from autotuner.core.control.pid import Pid
 from autotuner.core.errors import AutotunerError
 from autotuner.core.results.events import Observer, Progress
 from autotuner.core.results.result import Result
@@ -14,6 +16,8 @@ from autotuner.mqtt.messages import STARTING, Reply, State
 from autotuner.mqtt.topics import Topics
 from autotuner.run.tune import tune
 from autotuner.runtime.observers import Observers
+from autotuner.store.archive import Archive
+from autotuner.store.database import StoreError
 
 
 async def tune_on_page(
@@ -32,20 +36,27 @@ async def tune_on_page(
         except AutotunerError as error:
             sender.answer(message, intake.refusal(message, error))
 
-    audience.changed(State(state=STARTING))
+    stages = _Stages(audience, await _latest_gains(rig))
+    stages.progressed(Progress(STARTING, 0.0, None))
     try:
         with page.commanding(Topics(), hear):
-            observers = Observers(observer, audience, _Stages(audience))
-            result = await tune(rig, observer=observers, abort=abort, **options)
+            result = await tune(rig, observer=Observers(observer, audience, stages), abort=abort, **options)
         audience.concluded(result, stored=False)
         return result
     finally:
-        audience.changed(State(state="idle"))
+        audience.changed(State(state="idle", gains=await _latest_gains(rig)))
+
+
+async def _latest_gains(rig: Rig) -> Pid | None:
+    async with Archive() as archive:
+        with suppress(StoreError):
+            return await archive.call(lambda history: history.latest_gains(rig.name))
+    return None
 
 
 class _Stages(Observer):
-    def __init__(self, audience: Audience) -> None:
-        self._audience = audience
+    def __init__(self, audience: Audience, gains: Pid | None) -> None:
+        self._audience, self._gains = audience, gains
 
     def progressed(self, progress: Progress) -> None:
-        self._audience.changed(State.of(progress))
+        self._audience.changed(State.of(progress, None, self._gains))

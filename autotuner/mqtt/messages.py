@@ -60,7 +60,7 @@ class State(_Said):
     """The rig's latest in the history, which verify and apply use. They need not be on the device."""
 
     @classmethod
-    def of(cls, progress: Progress, run: str | None = None) -> Self:
+    def of(cls, progress: Progress, run: str | None, gains: Pid | None) -> Self:
         total = 0.0 if progress.remaining is None else progress.elapsed + progress.remaining
         return cls(
             state=progress.stage,
@@ -68,6 +68,7 @@ class State(_Said):
             progress=progress.elapsed / total if total else None,
             elapsed=progress.elapsed,
             remaining=progress.remaining,
+            gains=gains,
         )
 
 

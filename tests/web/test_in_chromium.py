@@ -53,6 +53,8 @@ def test_from_start_to_rollback(browser, tmp_path, plc, broker):
         for plot in ("sensor-plot", "magnitude-plot", "phase-plot", "step-plot"):
             assert inked(page, plot, BLUE) > 0.6, plot
         assert min(inked(page, plot, RED) for plot in ("sensor-plot", "actuator-plot", "step-plot")) > 0.3
+        page.check("#zoom")
+        wait_until(lambda: inked(page, "sensor-plot", RED) == 0)  # the limits are far from a small swing
 
         page.click("#verify")
         expect(page.locator("#rows")).to_contain_text("Measured")
@@ -142,6 +144,7 @@ def test_a_tune_is_aborted_from_the_tenth_tab_once_that_has_the_token(browser, t
             done = ended(tuner)
             expect(page.locator("#verdict")).to_contain_text("aborted")
             expect(page.locator("#link")).to_contain_text("has ended")
+            expect(page.locator("#tune")).to_be_disabled()
     assert (done.status, done.json["outcome"]) == (1, "aborted")
     assert is_handed_back(plc)
     assert "Traceback" not in log.read_text()

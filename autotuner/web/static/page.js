@@ -8,7 +8,7 @@ import { showBode, showSignals, showStep } from "./plots.js";
 const TUNER = {
   there: "",
   silent: "the tuner has fallen silent, so what you see may be old",
-  ended: "the tuner has ended: what you see is its last word",
+  ended: "the tuner has ended, and this page is no longer updated",
   lost: "no connection to the tuner: what you see is old, and a run may be going on",
 };
 const NO_CARD = { sensor: { unit: "", limits: [] }, actuator: { unit: "", limits: [] } };
@@ -72,10 +72,6 @@ const PARTS = {
     byId("gains").textContent = now.gains ?? "none yet";
     for (const signal of ["sensor", "actuator"]) byId(`${signal}-now`).value = measure(now[signal], card()[signal].unit);
     notice("error", now.error, "bad");
-    const idle = now.state === "idle";
-    const enabled = { tune: idle, verify: idle && now.gains, apply: idle && now.gains && card().mayApply, rollback: idle && card().mayApply };
-    for (const [id, is] of Object.entries(enabled)) byId(id).disabled = !is;
-    byId("reset").hidden = now.state !== "tripped";
     byId("confirmation").hidden = true; // what it asked about may have changed
   },
   trace({ start, rows: more }) {
@@ -89,7 +85,7 @@ const PARTS = {
     byId("bode-note").textContent = bode ? "dots are measured, with 95 % intervals; the line is the model" : "nothing measured yet";
     const kind = step?.move ? "the move, with saturation" : "a small step";
     const firm = step?.final ? "" : "; provisional";
-    byId("step-note").textContent = step ? `${kind}${firm}${step.outline.length ? "; the spec is dashed" : ""}` : "no gains yet";
+    byId("step-note").textContent = step ? `${kind}${firm}${step.outline.length ? "; spec dashed" : ""}` : "no gains yet";
   },
   notes({ findings, warnings }) {
     byId("findings").replaceChildren(
@@ -125,6 +121,15 @@ async function showHistory(rig) {
 function update(parts) {
   Object.assign(seen, parts);
   for (const [name, show] of Object.entries(PARTS)) if (name in parts) show(parts[name]);
+  if (seen.now) enableCommands();
+}
+
+function enableCommands() {
+  const { state, gains } = seen.now;
+  const [idle, { mayApply }] = [state === "idle" && seen.tuner === "there", card()];
+  const enabled = { tune: idle, verify: idle && gains, apply: idle && gains && mayApply, rollback: idle && mayApply };
+  for (const [id, is] of Object.entries(enabled)) byId(id).disabled = !is;
+  byId("reset").hidden = state !== "tripped";
 }
 
 function watch(rig) {

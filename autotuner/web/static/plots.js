@@ -4,6 +4,7 @@ import { byId } from "./dom.js";
 
 const [BLUE, INK, RED, GREEN, GREY] = ["#1660a8", "#39424e", "#b3261e", "#1b7f3b", "#e9ecef"];
 const MARGIN = 0.06; // of a plot's height, above and below what it shows
+const ZOOMED = 0.25; // of the run: enough to leave the way from cold behind
 const FONT = "12px system-ui, sans-serif";
 
 const figure = (value) => String(Number(value.toPrecision(6)));
@@ -84,9 +85,11 @@ const phasePlot = new Plot("phase-plot", [{ stroke: BLUE }], { xLabel: "frequenc
 const stepPlot = new Plot("step-plot", [{ stroke: BLUE }], { xLabel: "time (s)", yLabel: "share of the step" });
 
 // `rows` are [time, sensor, set-point, actuator].
-export function showSignals(rows, card, zoomed) {
+export function showSignals(all, card, zoomed) {
+  const end = all.at(-1)?.[0] || 1;
+  const x = [zoomed ? (1 - ZOOMED) * end : 0, end];
+  const rows = all.filter(([time]) => time >= x[0]);
   const [time, sensor, setpoint, actuator] = [0, 1, 2, 3].map((place) => rows.map((row) => row[place]));
-  const x = [0, time.at(-1) || 1];
   for (const [plot, columns, { limits, level }] of [
     [sensorPlot, [sensor, setpoint], card.sensor],
     [actuatorPlot, [actuator], card.actuator],

@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from autotuner.core.errors import DeviceError
+from autotuner.core.system.files import sync
 from autotuner.core.system.folder import state_dir
 
 Role = Literal["client", "rehearsal"]
