@@ -33,7 +33,7 @@ _SEND_EVERY = 0.1  # seconds
 _BATCH = 200  # things told in one write, so that pickling them never holds the interpreter for long
 _MOST_SAMPLES = 100_000  # waiting for a process that does not read: some 20 MB
 _RESTART_AFTER = 2.0
-_GOODBYE = 2.0  # seconds for the last result to reach the browsers
+_GOODBYE = 5.0  # seconds for the last result to reach the browsers
 _LOST = (OSError, EOFError, ValueError, pickle.UnpicklingError)  # of a pipe whose process has ended
 
 

@@ -50,7 +50,10 @@ async def serve(
     """Serves until `stop` is set, then aborts every job and hands each rig back."""
     for cause in roster.invalid.values():
         _log.error("not served: %s", cause.message)
-    with Workers(options.workers) as workers:
+    queues: dict[str, CommandQueue] = {}
+    route = partial(_route, queues, topics)
+    # The page is heard from the start, so that a rig which shows as idle takes commands.
+    with Workers(options.workers) as workers, page.commanding(topics, route) if page else nullcontext():
         workers.submit(warm_up)
         async with Archive() as archive:
             uplink = None
@@ -58,21 +61,16 @@ async def serve(
                 announcement = Announcement(roster, topics, options.discovery_prefix)
                 uplink = Uplink(broker, topics, archive, announcement.withdraw_former)
                 announcement.make(uplink.keep)
-            queues = {}
             for place, rig in enumerate(roster.rigs):
-                audiences: list[Audience] = (
-                    [Publisher(rig.name, uplink, options.telemetry_rate)] if uplink else []
-                )
-                audiences += [page.audience(rig)] if page else []
+                audiences: list[Audience] = [page.audience(rig)] if page else []
+                audiences += [Publisher(rig.name, uplink, options.telemetry_rate)] if uplink else []
                 result_topic = topics.of(rig.name, "result") if uplink else None
                 served = ServedRig(rig, audiences, archive, workers, result_topic, place / len(roster.rigs))
                 topic = topics.of(rig.name, "command")
                 queues[topic] = CommandQueue(served, topic, archive)
                 await queues[topic].open()
             _favour_sampling()
-            route = partial(_route, queues, topics)
-            with page.commanding(topics, route) if page else nullcontext():
-                await _work(queues.values(), uplink, route, archive, stop)
+            await _work(queues.values(), uplink, route, archive, stop)
             await archive.catch_up()
 
 

@@ -23,7 +23,7 @@ class RigBoard:
     """One rig's present run, or its last."""
 
     def __init__(self, card: Card | None) -> None:
-        self.card, self.state = card, State(state="idle")
+        self.card, self.state = card, State(state="loading")
         self._curves: tuple[Interim | Result | None, asyncio.Task[dict[str, Any]]] | None = None
         self._clear()
 

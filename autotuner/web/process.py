@@ -19,7 +19,7 @@ from autotuner.web.routes import application
 from autotuner.web.site import Site
 from autotuner.web.wire import Setup, Told, send
 
-_LAST_WORDS = 1.0  # seconds for each browser to take the last result
+_LAST_WORDS = 3.0  # seconds for each browser to take the last result
 
 
 def main() -> None:
