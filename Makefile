@@ -3,7 +3,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 # Most of the time goes to waiting on plants in real time, so more tests fit than there are cores.
-PYTEST_FLAGS ?= -n 4
+# The slowest come last, so workers must be able to take them from one another.
+PYTEST_FLAGS ?= -n 4 --dist worksteal
 PINS := constraints.txt
 
 BIN := $(VENV)/bin

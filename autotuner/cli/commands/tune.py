@@ -1,9 +1,10 @@
 """`autotuner tune`."""
 
+from collections.abc import Callable, Coroutine
 from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -74,11 +75,14 @@ def tune(
 
 
 def _run(rig: Rig, page: "Page | None", observers: list[Observer | None], **options: bool) -> Result:
-    from autotuner.daemon.watched import tune_on_page
     from autotuner.run.tune import tune
     from autotuner.runtime.observers import Observers
 
-    run = partial(tune_on_page, page) if page else tune
+    run: Callable[..., Coroutine[Any, Any, Result]] = tune
+    if page:  # only then are the daemon's modules, and MQTT's, worth their time to import
+        from autotuner.daemon.watched import tune_on_page
+
+        run = partial(tune_on_page, page)
     with unblocked_stderr():
         progress = ProgressLine(rig.name, rig.actuator.unit, rig.sensor.unit)
         observer = Observers(*observers, progress)
