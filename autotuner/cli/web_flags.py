@@ -15,6 +15,7 @@ from autotuner.cli.signals import run_until_stopped, stop_was_asked
 from autotuner.cli.unblocked import unblocked_stderr
 from autotuner.core.errors import UsageError
 from autotuner.core.rigfile.rig import Rig
+from autotuner.core.system.streams import is_attended
 from autotuner.daemon.roster import Roster
 from autotuner.mqtt.topics import Topics
 from autotuner.web.site import HOST, PORT, TOKEN_VARIABLE, Site
@@ -75,7 +76,7 @@ def keep_open(page: "Page", rig: Rig) -> None:
     """After a tune, for a person at a terminal: the page serves the rig until Ctrl-C. A script must not be held up."""
     from autotuner.daemon import service, systemd
 
-    if stop_was_asked() or not all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout)):
+    if stop_was_asked() or not (is_attended(sys.stdin) and is_attended(sys.stdout)):
         return
     with unblocked_stderr():
         systemd.log_to_stderr()

@@ -122,7 +122,7 @@ def test_simulate_serves_modbus_tcp_once_on_a_port_and_says_what_to_do_for_a_ser
 
 def test_opc_ua_is_rehearsed_with_its_security(tmp_path):
     url, quick = f"opc.tcp://127.0.0.1:{free_port()}", ("--settling-time", "7", "--sample-time", "0.1")
-    assert run("init", "rig.toml", "--url", url, *quick).status == 0
+    assert run("init", "rig.toml", "--driver", "opcua", "--url", url, *quick).status == 0
     with started("simulate", "rig.toml", "--json") as device:
         assert json.loads(device.line())["outcome"] == "done"
         tuned = run("tune", "rig.toml", "--json", "--apply")

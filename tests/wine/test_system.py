@@ -95,3 +95,15 @@ for delay in range(0, 60, 3):
 print("through")
 """)
     assert ended.out == "through\n"
+
+
+def test_no_command_waits_for_a_person_at_nul():
+    ended = script("""
+import subprocess, sys
+from autotuner.core.system.streams import is_attended
+print(is_attended(open("CONIN$")))
+for command in ("init rig.toml", "tune mass-spring-damper --web --web-port 0"):
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL}
+    print(subprocess.run([sys.executable, "-m", "autotuner", *command.split()], timeout=120, **streams).returncode)
+""")
+    assert ended.out.split() == ["True", "0", "0"], ended

@@ -20,6 +20,7 @@ from autotuner.cli.rig_form import (
 )
 from autotuner.core.errors import UsageError
 from autotuner.core.rigfile.loading import parse_rig
+from autotuner.core.system.streams import is_attended
 
 _FLAGS = {
     one.name: Annotated[
@@ -48,7 +49,7 @@ def init(
     """Write a commented rig file, by questions on a terminal or by flags."""
     if path.exists() and not force:
         raise UsageError("bad_call", f"{path} exists already: name another file, or give --force")
-    asking = driver is None and not as_json and sys.stdin is not None and sys.stdin.isatty()
+    asking = driver is None and not as_json and is_attended(sys.stdin)
     template = _ask_driver() if asking else _template(driver, given)
     form, ports = RigForm(template, name or path.stem), serial_ports()
     for flag in given.keys() - {question.name for question in form.questions}:

@@ -1,8 +1,27 @@
-"""Standard output and standard error."""
+"""The standard streams."""
 
 import errno
 import io
 import sys
+from typing import TextIO
+
+if sys.platform == "win32":
+    import ctypes
+    import msvcrt
+
+    from autotuner.core.system.windows import calls
+
+
+def is_attended(stream: TextIO | None) -> bool:
+    """Whether a person is at it, to be waited for. To Windows' `isatty`, NUL is a terminal too."""
+    if not (stream and stream.isatty()):
+        return False
+    if sys.platform == "win32":
+        return bool(
+            calls.GetConsoleMode(msvcrt.get_osfhandle(stream.fileno()), ctypes.byref(ctypes.c_ulong()))
+        )
+    else:  # noqa: RET505
+        return True
 
 
 def write_utf8() -> None:

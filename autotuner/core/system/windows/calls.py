@@ -30,6 +30,7 @@ def failure() -> OSError:
 
 CloseHandle = _declared(_kernel, "CloseHandle", BOOL, HANDLE)
 CreateMutex = _declared(_kernel, "CreateMutexW", HANDLE, LPVOID, BOOL, LPCWSTR)
+GetConsoleMode = _declared(_kernel, "GetConsoleMode", BOOL, HANDLE, LPVOID)
 GetCurrentProcess = _declared(_kernel, "GetCurrentProcess", HANDLE)
 GetModuleHandle = _declared(_kernel, "GetModuleHandleW", HANDLE, LPCWSTR)
 MoveFileEx = _declared(_kernel, "MoveFileExW", BOOL, LPCWSTR, LPCWSTR, DWORD)
