@@ -39,6 +39,8 @@ def test_from_start_to_rollback(browser, tmp_path, plc, broker):
         expect(page.locator("#gains")).to_have_text("none yet")
         expect(page.locator("#apply")).to_be_disabled()
         assert "token" not in page.url
+        page.click("#abort")
+        expect(page.locator("#reply")).to_contain_text("has no run")
         page.evaluate("""() => {
             const note = document.getElementById("magnitude-plot");
             window.counts = [];

@@ -58,13 +58,13 @@ async function order(rig, action, spec) {
   }
 }
 
-export async function command(rigs, action, spec) {
+export async function command(rigs, action, spec, done = DONE[action]) {
   clearTimeout(fading);
   notice("reply", `${action}: waiting for the tuner`, "open");
   const refusals = await Promise.all(rigs.map((rig) => order(rig, action, spec)));
   const refused = refusals.flatMap((why, place) => (why ? [rigs.length > 1 ? `${rigs[place]}: ${why}` : why] : []));
   clearTimeout(fading);
-  notice("reply", refused.join("; ") || DONE[action], refused.length ? "bad" : "good");
+  notice("reply", refused.join("; ") || done, refused.length ? "bad" : "good");
   if (!refused.length) fading = setTimeout(() => notice("reply"), REPLY_SHOWN);
 }
 

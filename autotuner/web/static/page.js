@@ -11,6 +11,7 @@ const TUNER = {
   ended: "the tuner has ended, and this page is no longer updated",
   lost: "no connection to the tuner: what you see is old, and a run may be going on",
 };
+const NOTHING_TO_ABORT = "this tuner has no run on the rig, and cannot stop one that another process has started";
 const NO_CARD = { sensor: { unit: "", limits: [] }, actuator: { unit: "", limits: [] } };
 
 const seen = {}; // the latest of each part
@@ -149,7 +150,7 @@ function choose(rig) {
 }
 
 // Commands go to the rig that is shown, which just after a choice is still the one before.
-const send = (action, spec) => command([seen.rig?.name], action, spec);
+const send = (...order) => command([seen.rig?.name], ...order);
 
 // Not a dialog, which would put Abort out of reach.
 function confirm(action, question) {
@@ -173,7 +174,7 @@ byId("start").onsubmit = (event) => {
   event.preventDefault();
   send("tune", typedSpec());
 };
-byId("abort").onclick = () => send("abort");
+byId("abort").onclick = () => send("abort", undefined, seen.now?.running ? undefined : NOTHING_TO_ABORT);
 byId("abort-all").onclick = () => command(seen.rigs.filter((rig) => rig.running).map((rig) => rig.name), "abort");
 byId("verify").onclick = () => send("verify", typedSpec());
 byId("apply").onclick = () => confirm("apply", `Write ${seen.now.gains} to the device?`);
