@@ -1,7 +1,8 @@
 """The other side of the daemon: sending it a command, following a run, and seeing who is there."""
 
 import asyncio
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from urllib.parse import unquote
 
@@ -11,13 +12,14 @@ from autotuner.core.errors import AutotunerError
 from autotuner.core.results.events import Observer, Progress
 from autotuner.core.results.result import Result
 from autotuner.mqtt.broker import Broker
-from autotuner.mqtt.link import BrokerError, Denied, connect
+from autotuner.mqtt.link import BrokerError, Denied, Link, connect
 from autotuner.mqtt.messages import OFFLINE, ONLINE, Command, Reply, State
 from autotuner.mqtt.topics import ROOT, Topics
 
 _REPLY_WITHIN = 20.0
 _BACK_WITHIN = 60.0  # seconds that a followed run's broker or daemon may be away
 _QUIET = 0.5  # MQTT does not mark the last retained message
+_TRIES = 4  # amqtt hangs up on one new client in fifty while others subscribe or leave
 
 
 @dataclass
@@ -26,11 +28,25 @@ class Node:
     rigs: dict[str, State] = field(default_factory=dict)
 
 
+@asynccontextmanager
+async def subscribed(broker: Broker, pattern: str, qos: int = 1) -> AsyncIterator[Link]:
+    """Connects again if the broker hangs up between the login and this first subscription."""
+    for left in reversed(range(_TRIES)):
+        async with connect(broker) as link:
+            try:
+                await link.subscribe(pattern, qos)
+            except BrokerError as error:
+                if isinstance(error, Denied) or not left:
+                    raise
+            else:
+                yield link
+                return
+
+
 async def order(broker: Broker, topics: Topics, rig: str, command: Command) -> Reply:
     """Sends the command and gives the reply, which may be a refusal."""
     replies, states, loop = topics.of(rig, "reply"), topics.of(rig, "state"), asyncio.get_running_loop()
-    async with connect(broker) as link:
-        await link.subscribe(replies)
+    async with subscribed(broker, replies) as link:
         if command.action in (
             "apply",
             "rollback",
@@ -78,8 +94,8 @@ async def _watch(
     broker: Broker, topics: Topics, rig: str, run: str, observer: Observer, patience: asyncio.Timeout
 ) -> Result:
     states, results = topics.of(rig, "state"), topics.of(rig, "result")
-    async with connect(broker) as link:
-        for topic in (results, states, topics.status):
+    async with subscribed(broker, results) as link:
+        for topic in (states, topics.status):
             await link.subscribe(topic)
         while True:
             message = await link.receive()
@@ -108,8 +124,7 @@ async def survey(broker: Broker) -> dict[str, Node]:
     """Every node and rig that the broker has a retained word of."""
     nodes: dict[str, Node] = {}
     loop = asyncio.get_running_loop()
-    async with connect(broker) as link:
-        await link.subscribe(f"{ROOT}/+/status", qos=0)
+    async with subscribed(broker, f"{ROOT}/+/status", qos=0) as link:
         await link.subscribe(f"{ROOT}/+/+/state", qos=0)
         with suppress(TimeoutError):
             async with asyncio.timeout(_QUIET) as quiet:

@@ -10,6 +10,7 @@ from autotuner.cli.commands.schema import json_schema
 from autotuner.core.rigfile.loading import shipped_dir
 from autotuner.daemon import intake
 from autotuner.mqtt.link import Message
+from tests.peers.cable import Cable
 from tests.peers.command import run
 from tests.peers.daemon import Operator, daemon
 from tests.peers.plc import REST_ACTUATOR, SAFE, Plc, wait_until
@@ -190,3 +191,28 @@ def test_gains_are_applied_and_rolled_back_where_the_rig_file_allows(tmp_path, b
         assert plc.gains == pytest.approx([result["controller"][key] for key in ("kp", "ti", "td")], rel=1e-6)
         assert operator.order("plc", "rollback")["ok"]
         assert plc.gains == before
+
+
+class HangingUp(Cable):
+    """Ends every other connection at its first request after the login, as amqtt now and then does."""
+
+    _logged_in = 0
+
+    def _carry(self, source):
+        newest = self._pairs[-1] if self._pairs else (None, None)
+        if source is newest[1]:
+            self._logged_in = self.connections
+        if source is newest[0] and self._logged_in == self.connections and self.connections % 2:
+            self._end(newest)
+        else:
+            super()._carry(source)
+
+
+def test_clients_get_past_a_broker_that_hangs_up_after_the_login(tmp_path, broker, operator):
+    with daemon(tmp_path, "mass-spring-damper", "--mqtt", broker.url), HangingUp(broker.port) as cable:
+        operator.until_status("online")
+        way = "--mqtt", f"mqtt://127.0.0.1:{cable.port}"
+        assert "online" in run("nodes", *way).out
+        sent = run("send", "mass-spring-damper", *way, "--node", "lab", "--json")
+        assert (sent.status, "warning" in sent.err, cable.connections) == (0, False, 6)
+        assert len(operator.objects("autotuner/lab/mass-spring-damper/command")) == 1

@@ -70,10 +70,8 @@ async def _heater_behind_a_plc(devices: AsyncExitStack) -> Rig:
 
 async def _command(rigs: list[Rig], broker: Broker, as_json: bool) -> list[Result]:
     from autotuner.mqtt import remote
-    from autotuner.mqtt.link import connect
 
-    async with connect(broker) as link, asyncio.timeout(30):
-        await link.subscribe(_TOPICS.status)
+    async with remote.subscribed(broker, _TOPICS.status) as link, asyncio.timeout(30):
         while (await link.receive()).payload != ONLINE.encode():
             pass
     results = []
